@@ -1,0 +1,134 @@
+/**
+ * What the simulator and the live engine share. A policy takes page keys and gives decisions: it is synchronous and
+ * deterministic, does no I/O and has no clock.
+ *
+ * An entry is a small integer that names a cached page for as long as the page stays, in either tier.
+ */
+import type { ArrayGeometry } from '../block/geometry.js';
+import type { Schema, SettingTexts } from '../block/setting.js';
+
+export const NO_ENTRY = -1;
+
+export const DRAM = 0;
+export const NVRAM = 1;
+export type Tier = typeof DRAM | typeof NVRAM;
+
+/** Hears decisions while the call that caused them runs. It must not call the policy. */
+export interface PolicyListener {
+  /** These consecutive dirty pages go to the array as one write. Each then counts as clean, or is dropped. */
+  writeBack(firstKey: number, pages: number): void;
+  /** The page left the cache, and its entry may be used again. */
+  dropped(entry: number): void;
+  /** A clean page changed tier. Not called for the page that is being written, or for a new page. */
+  moved(entry: number, to: Tier): void;
+}
+
+/** In pages. */
+export interface PolicyCounters {
+  pageReads: number;
+  pageWrites: number;
+  readHits: number;
+  writeHits: number;
+  dramReadHits: number;
+  nvramReadHits: number;
+  /** Written to make room. */
+  pagesWrittenBack: number;
+  /** Written on request, by `cleanNext` and `clean`. */
+  pagesDrained: number;
+  nvramLookups: number;
+  nvramInserts: number;
+  nvramRemovals: number;
+  cleanAdmitted: number;
+  cleanRefused: number;
+}
+
+export function zeroCounters(): PolicyCounters {
+  return {
+    pageReads: 0,
+    pageWrites: 0,
+    readHits: 0,
+    writeHits: 0,
+    dramReadHits: 0,
+    nvramReadHits: 0,
+    pagesWrittenBack: 0,
+    pagesDrained: 0,
+    nvramLookups: 0,
+    nvramInserts: 0,
+    nvramRemovals: 0,
+    cleanAdmitted: 0,
+    cleanRefused: 0,
+  };
+}
+
+export interface PolicyGauges {
+  readonly cleanPages: number;
+  readonly dirtyPages: number;
+  /** The paper's Ĉ, where the policy has one. */
+  readonly desiredCleanPages?: number;
+  /** The overhead bypass ratio as the gate sees it: 0.1 is 10%. */
+  readonly obp: number;
+}
+
+/** No call takes time in proportion to the cache's size. */
+export interface Policy {
+  /** Entries are below this. */
+  readonly entryLimit: number;
+  /** The same object for the policy's life. */
+  readonly counters: Readonly<PolicyCounters>;
+  gauges(): PolicyGauges;
+
+  /** A host reads the page. Returns its entry, or `NO_ENTRY` if the policy does not keep it. */
+  read(key: number): number;
+  /** A host writes the page, which is then dirty and in NVRAM. Returns its entry. */
+  write(key: number): number;
+
+  /** Looks without counting as an access. */
+  find(key: number): number;
+  /** Of an entry in use. */
+  keyOf(entry: number): number;
+  /** Of an entry in use. */
+  tierOf(entry: number): Tier;
+
+  /** Drops the page if it is cached, with no write-back and no ghost. */
+  forget(key: number): void;
+  /** Takes in a dirty page that recovery found, making room if need be. Not an access. The page may be known already. */
+  restoreDirty(key: number): void;
+  /** Takes in a clean page if there is room without evicting. Not an access. Returns its entry or `NO_ENTRY`. */
+  restoreClean(key: number): number;
+  /** Writes back the dirty pages that it would rather lose next, and keeps them as clean. False if none is dirty. */
+  cleanNext(): boolean;
+  /** Writes back this page if it is dirty, and keeps it as clean. */
+  clean(key: number): void;
+  /** Sets N, from 1 up to the size at creation, and evicts to fit. Its time follows the size of the change. */
+  resize(nvramPages: number): void;
+  /** Sets the OBP target in percent; `undefined` turns the gate off. */
+  setObpTarget(percent: number | undefined): void;
+  /** While held, no clean page is written into NVRAM, whatever the gate says. For the endurance budget. */
+  holdAdmissions(held: boolean): void;
+  /** Tells the trace's time to a policy that needs it. Only the simulator calls it. */
+  advanceTo?(seconds: number): void;
+}
+
+export interface PolicyOptions {
+  /** M, at least 1. */
+  readonly dramPages: number;
+  /** N, at least 1. */
+  readonly nvramPages: number;
+  readonly listener: PolicyListener;
+  /** Keys of the policy's schema, and `obp`. Others are ignored. */
+  readonly settings?: SettingTexts;
+  /** The array behind a volume, where it is known. The answer changes as volumes come and go. */
+  readonly geometryOf?: (volumeIndex: number) => ArrayGeometry | undefined;
+}
+
+/** A row of the registry, and the default export of a researcher's own policy. */
+export interface PolicyDefinition {
+  readonly name: string;
+  readonly summary: string;
+  readonly settings: Schema;
+  /** The OBP target in percent that applies unless `obp` is set; `undefined` for no gate. */
+  readonly defaultObp?: number;
+  /** True if it would not be safe in front of real data. */
+  readonly simulatorOnly?: boolean;
+  create(options: PolicyOptions): Policy;
+}

@@ -1,0 +1,34 @@
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { describe, it } from 'vitest';
+
+/** The full path of a program, or undefined. */
+export function findTool(name) {
+  const folders = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/sbin'];
+  return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
+}
+
+/** The folder of public traces, which are not part of the project. */
+export const TRACES = process.env.HIBACHI_TRACES;
+
+function isPresent(need) {
+  if (need === 'root') return process.getuid() === 0;
+  if (need === 'HIBACHI_TRACES') return TRACES !== undefined && existsSync(TRACES);
+  return need.startsWith('/') ? existsSync(need) : findTool(need) !== undefined;
+}
+
+/**
+ * A suite that needs programs, absolute paths, `root` or `HIBACHI_TRACES`. Without them it says so and skips; in CI
+ * it fails.
+ */
+export function describeWith(needs, title, body) {
+  const missing = needs.filter((need) => !isPresent(need)).join(', ');
+  if (missing === '') return describe(title, body);
+  describe(title, () => {
+    it(`needs ${missing}`, (context) => {
+      if (process.env.CI) throw new Error(`CI lacks ${missing}`);
+      process.stderr.write(`Skipping "${title}": it needs ${missing}.\n`);
+      context.skip();
+    });
+  });
+}
