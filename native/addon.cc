@@ -1,0 +1,12 @@
+// The addon checks bounds and makes system calls; src/block/native.ts describes it. Its parts are headers of one
+// translation unit, because parsing napi.h is most of the build.
+#include "crc32c.h"
+#include "memory.h"
+
+static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
+  hibachi::crc::exportTo(env, exports);
+  hibachi::memory::exportTo(env, exports);
+  return exports;
+}
+
+NODE_API_MODULE(hibachi, initialize)
