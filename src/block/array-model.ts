@@ -1,0 +1,253 @@
+/**
+ * A model of what md and its disks do with a stream of page writes, for comparing streams where there are no disks.
+ *
+ * md works in rows: the pages at one position of every member. A partly written row first reads either the old
+ * content of what it replaces, or the pages that it leaves alone, whichever is less. In each batch a member does its
+ * reads in ascending order, then its writes. Every volume is an array of its own.
+ */
+import { DISK_SETTINGS, diskTimingFrom, moveMs, type DiskTiming } from './disk-timing.js';
+import { UsageError } from './errors.js';
+import { PAPER_GEOMETRY, type ArrayGeometry } from './geometry.js';
+import { PAGE_BYTES, pageAt, pageOf, volumeIndexOf } from './page.js';
+import { choice, integer, resolveSettings, size, type SettingTexts } from './setting.js';
+
+const SECTORS_PER_PAGE = PAGE_BYTES / 512;
+const PARITY_DISKS = { 0: 0, 5: 1, 6: 2, 10: 0 } as const;
+/** A row's written pages are the bits of one number. */
+const MAX_DATA_DISKS = 32;
+
+export const ARRAY_SETTINGS = {
+  'raid-level': { type: choice(['0', '5', '6', '10']), default: '5', help: 'RAID level of the modelled array' },
+  'raid-members': { type: integer(1, MAX_DATA_DISKS), default: '6', help: 'Disks in the modelled array' },
+  'raid-chunk': { type: size(PAGE_BYTES, 2 ** 26), default: '512K', help: 'Chunk size of the modelled array' },
+  ...DISK_SETTINGS,
+} as const;
+
+export function geometryFrom(texts?: SettingTexts): ArrayGeometry {
+  const values = resolveSettings(ARRAY_SETTINGS, texts);
+  const level = Number(values['raid-level']) as ArrayGeometry['level'];
+  const members = values['raid-members'];
+  const fewest = { 0: 1, 5: 3, 6: 4, 10: 2 }[level];
+  if (members < fewest) throw new UsageError(`raid-members: RAID${level} needs at least ${fewest} members`);
+  if (level === 10 && members % 2 !== 0) throw new UsageError('raid-members: give RAID10 an even number of members');
+  if (values['raid-chunk'] % PAGE_BYTES !== 0) throw new UsageError('raid-chunk: use a multiple of 4 KiB');
+  const dataDisks = level === 10 ? members / 2 : members - PARITY_DISKS[level];
+  return { level, chunkBytes: values['raid-chunk'], dataDisks, offsetBytes: 0 };
+}
+
+export function membersOf(geometry: ArrayGeometry): number {
+  return geometry.level === 10 ? geometry.dataDisks * 2 : geometry.dataDisks + PARITY_DISKS[geometry.level];
+}
+
+/** A member request is a run of consecutive pages in one direction and one batch. Sectors are of 512 bytes. */
+export interface ArrayCost {
+  /** The members' busy time, summed. */
+  modelSeconds: number;
+  /** Each batch's busiest member, summed. */
+  elapsedSeconds: number;
+  batches: number;
+  /** Data pages; one that is written twice in a batch counts once. */
+  pagesWritten: number;
+  /** Rows that were written whole, and so needed no read. */
+  fullRows: number;
+  partialRows: number;
+  memberReads: number;
+  memberWrites: number;
+  memberReadSectors: number;
+  memberWriteSectors: number;
+}
+
+/** One member's reads, or its writes, in one batch: pages in ascending order. */
+class Sweep {
+  pages = 0;
+  requests = 0;
+  first = 0;
+  end = 0;
+  /** Moves between its pages. The move to the first is known only once the sweep before it has ended. */
+  movesMs = 0;
+
+  add(position: number, pages: number, timing: DiskTiming): void {
+    if (this.pages === 0) {
+      this.first = position;
+      this.requests = 1;
+      this.movesMs = 0;
+    } else if (position !== this.end) {
+      this.requests++;
+      this.movesMs += moveMs(timing, position - this.end);
+    }
+    this.pages += pages;
+    this.end = position + pages;
+  }
+}
+
+export class ArrayModel {
+  readonly cost: ArrayCost = {
+    modelSeconds: 0,
+    elapsedSeconds: 0,
+    batches: 0,
+    pagesWritten: 0,
+    fullRows: 0,
+    partialRows: 0,
+    memberReads: 0,
+    memberWrites: 0,
+    memberReadSectors: 0,
+    memberWriteSectors: 0,
+  };
+  private readonly members: number;
+  private readonly chunkPages: number;
+  private readonly stripePages: number;
+  private readonly offsetPages: number;
+  private readonly reads: Sweep[];
+  private readonly writes: Sweep[];
+  /** For each volume, the page under each member's head. */
+  private readonly heads: Float64Array[] = [];
+  /** For each row of the stripe at hand, a bit for each chunk that the batch touches. */
+  private readonly rowMasks: Int32Array;
+  /** The stripe at hand, or -1, and the span of its marked rows. */
+  private stripe = -1;
+  private lowRow = 0;
+  private endRow = 0;
+
+  constructor(
+    private readonly geometry: ArrayGeometry = PAPER_GEOMETRY,
+    private readonly timing: DiskTiming = diskTimingFrom(),
+  ) {
+    if (geometry.dataDisks > MAX_DATA_DISKS) {
+      throw new UsageError(`the array model takes at most ${MAX_DATA_DISKS} data disks, not ${geometry.dataDisks}`);
+    }
+    this.members = membersOf(geometry);
+    this.chunkPages = geometry.chunkBytes / PAGE_BYTES;
+    this.stripePages = this.chunkPages * geometry.dataDisks;
+    this.offsetPages = pageAt(geometry.offsetBytes);
+    this.reads = Array.from({ length: this.members }, () => new Sweep());
+    this.writes = Array.from({ length: this.members }, () => new Sweep());
+    this.rowMasks = new Int32Array(this.chunkPages);
+  }
+
+  /** Writes consecutive pages as a batch of their own: serial issue. */
+  write(firstKey: number, pages: number): void {
+    this.transfer(firstKey, pages, true);
+  }
+
+  /** Reads consecutive pages as a batch of their own. */
+  read(firstKey: number, pages: number): void {
+    this.transfer(firstKey, pages, false);
+  }
+
+  /** Writes the first `count` runs as one batch. They ascend and do not overlap. */
+  writeBatch(firstKeys: ArrayLike<number>, lengths: ArrayLike<number>, count: number): void {
+    let busiestMs = 0;
+    for (let run = 0; run < count;) {
+      const volume = volumeIndexOf(firstKeys[run]);
+      for (; run < count && volumeIndexOf(firstKeys[run]) === volume; run++) {
+        this.mark(pageOf(firstKeys[run]), lengths[run], true);
+      }
+      busiestMs = Math.max(busiestMs, this.runSweeps(volume, true));
+    }
+    this.endBatch(busiestMs);
+  }
+
+  private transfer(firstKey: number, pages: number, writing: boolean): void {
+    this.mark(pageOf(firstKey), pages, writing);
+    this.endBatch(this.runSweeps(volumeIndexOf(firstKey), writing));
+  }
+
+  private endBatch(busiestMs: number): void {
+    this.cost.batches++;
+    this.cost.elapsedSeconds += busiestMs / 1000;
+  }
+
+  /** Notes a run in the row masks, planning each stripe as the run leaves it. */
+  private mark(firstPage: number, pages: number, writing: boolean): void {
+    const { chunkPages, stripePages, rowMasks } = this;
+    if (writing) this.cost.pagesWritten += pages;
+    for (let page = firstPage + this.offsetPages, left = pages; left > 0;) {
+      const stripe = Math.floor(page / stripePages);
+      const within = (page - stripe * stripePages) | 0;
+      const chunk = (within / chunkPages) | 0;
+      const low = within - chunk * chunkPages;
+      const end = Math.min(chunkPages, low + left);
+      if (stripe !== this.stripe) {
+        this.planStripe(writing);
+        this.stripe = stripe;
+        this.lowRow = low;
+        this.endRow = end;
+      }
+      this.lowRow = Math.min(this.lowRow, low);
+      this.endRow = Math.max(this.endRow, end);
+      for (let row = low; row < end; row++) rowMasks[row] |= 1 << chunk;
+      page += end - low;
+      left -= end - low;
+    }
+  }
+
+  /** Turns the marked rows into member transfers. Neighbouring rows with one mask go together. */
+  private planStripe(writing: boolean): void {
+    const { stripe, rowMasks, endRow } = this;
+    if (stripe < 0) return;
+    for (let row = this.lowRow; row < endRow;) {
+      const mask = rowMasks[row];
+      const first = row;
+      for (; row < endRow && rowMasks[row] === mask; row++) rowMasks[row] = 0;
+      if (mask !== 0) this.planRows(stripe * this.chunkPages + first, row - first, mask, writing);
+    }
+    this.stripe = -1;
+  }
+
+  private planRows(position: number, rows: number, mask: number, writing: boolean): void {
+    const { members, timing, reads, writes } = this;
+    const { level, dataDisks } = this.geometry;
+    const parities = level === 10 ? 0 : members - dataDisks;
+    // Left-symmetric: parity steps back one member a stripe, and the data follows it round.
+    const firstParity = parities === 0 ? 0 : members - 1 - (this.stripe - Math.floor(this.stripe / members) * members);
+    let written = 0;
+    for (let bits = mask; bits !== 0; bits &= bits - 1) written++;
+    const readsOld = writing && parities > 0 && written + parities <= dataDisks - written;
+    const readsRest = writing && parities > 0 && !readsOld;
+    if (writing && written === dataDisks) this.cost.fullRows += rows;
+    else if (writing) this.cost.partialRows += rows;
+
+    let member = firstParity | 0;
+    for (let chunk = -parities; chunk < dataDisks; chunk++) {
+      const touched = chunk < 0 ? writing : (mask & (1 << chunk)) !== 0;
+      if (touched ? readsOld || !writing : readsRest) reads[member].add(position, rows, timing);
+      if (touched && writing) writes[member].add(position, rows, timing);
+      if (level === 10) member++;
+      if (level === 10 && touched && writing) writes[member].add(position, rows, timing);
+      if (++member === members) member = 0;
+    }
+  }
+
+  /** Charges the planned transfers to one volume's members. Returns the time of the busiest. */
+  private runSweeps(volume: number, writing: boolean): number {
+    this.planStripe(writing);
+    const { cost } = this;
+    const heads = (this.heads[volume] ??= new Float64Array(this.members));
+    let busiestMs = 0;
+    for (let member = 0; member < this.members; member++) {
+      const reads = this.reads[member];
+      const writes = this.writes[member];
+      let busyMs = 0;
+      if (reads.pages > 0) {
+        cost.memberReads += reads.requests;
+        cost.memberReadSectors += reads.pages * SECTORS_PER_PAGE;
+        busyMs += this.runSweep(reads, heads, member);
+      }
+      if (writes.pages > 0) {
+        cost.memberWrites += writes.requests;
+        cost.memberWriteSectors += writes.pages * SECTORS_PER_PAGE;
+        busyMs += this.runSweep(writes, heads, member);
+      }
+      cost.modelSeconds += busyMs / 1000;
+      if (busyMs > busiestMs) busiestMs = busyMs;
+    }
+    return busiestMs;
+  }
+
+  private runSweep(sweep: Sweep, heads: Float64Array, member: number): number {
+    const busyMs = moveMs(this.timing, sweep.first - heads[member]) + sweep.movesMs + sweep.pages * this.timing.pageMs;
+    heads[member] = sweep.end;
+    sweep.pages = 0;
+    return busyMs;
+  }
+}
