@@ -1,0 +1,67 @@
+/** What an operator can ask of a cache, the same whether this process holds it or another one does. */
+import type { SettingTexts } from '../block/setting.js';
+import type { AttachOptions, DrainReport, EngineStatus, VolumeStatus } from '../engine/management.js';
+
+/** The md array under a volume. */
+export interface ArrayState {
+  readonly name: string;
+  /** Members that are missing or faulty. */
+  readonly missingMembers: number;
+  /** In a few words: `raid5, clean`, `raid5, degraded, recovering 41%`. */
+  readonly summary: string;
+}
+
+export interface LiveVolumeStatus extends VolumeStatus {
+  readonly uris: readonly string[];
+  readonly array?: ArrayState;
+}
+
+export interface LiveStatus extends EngineStatus {
+  readonly running: true;
+  readonly version: string;
+  readonly pid: number;
+  /** `maintenance` is a command such as `flush` that opened the cache because no server had. */
+  readonly phase: 'serving' | 'stopping' | 'maintenance';
+  readonly uptimeSeconds: number;
+  /** Settings from flags or the config file, which win over the stored ones at each start. */
+  readonly overrides: SettingTexts;
+  readonly recording?: { readonly requests: number; readonly dropped: number; readonly problem?: string };
+  readonly volumes: readonly LiveVolumeStatus[];
+}
+
+export interface AttachRequest extends AttachOptions {
+  /** An absolute path, or an NBD URI. */
+  readonly backing: string;
+  /** Stands in for the identity of a device that has none. */
+  readonly id?: string;
+  /** Points the existing volume of this name at the backing. */
+  readonly adopt?: boolean;
+}
+
+export interface CacheService {
+  status(): Promise<LiveStatus>;
+  attach(request: AttachRequest): Promise<void>;
+  detach(request: { readonly name: string; readonly discardDirty?: boolean }): Promise<void>;
+  drain(request: { readonly volume?: string }): Promise<DrainReport>;
+  set(request: { readonly key: string; readonly value: string; readonly volume?: string }): Promise<void>;
+}
+
+type FieldType = 'string' | 'string?' | 'number?' | 'boolean?';
+
+/** Each call's fields on the control socket. */
+export const CALLS: Readonly<Record<keyof CacheService, Readonly<Record<string, FieldType>>>> = {
+  status: {},
+  attach: {
+    backing: 'string',
+    name: 'string',
+    id: 'string?',
+    adopt: 'boolean?',
+    readOnly: 'boolean?',
+    lun: 'number?',
+    serial: 'string?',
+    naa: 'string?',
+  },
+  detach: { name: 'string', discardDirty: 'boolean?' },
+  drain: { volume: 'string?' },
+  set: { key: 'string', value: 'string', volume: 'string?' },
+};
