@@ -1,9 +1,9 @@
-import { once } from 'node:events';
-import { createServer, type IncomingMessage, type Server } from 'node:http';
-import type { AddressInfo } from 'node:net';
-import { formatAddress, type Address } from '../block/address.js';
-import { HibachiError, messageOf } from '../block/errors.js';
+import { createServer, type IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Address } from '../block/address.js';
+import { messageOf } from '../block/errors.js';
 import type { Log } from '../block/log.js';
+import { listen } from '../block/socket/listener.js';
 import { healthOf } from './health.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import type { RequestStats } from './request-stats.js';
@@ -22,40 +22,38 @@ export interface MetricsOptions {
 export interface MetricsServer {
   /** With the port that was chosen, if 0 was asked for. */
   readonly address: Address;
-  close(): Promise<void>;
+  close(): void;
 }
 
 /** Serves `/metrics` and `/health`. Neither changes anything. */
 export async function startMetricsServer(options: MetricsOptions): Promise<MetricsServer> {
-  const limits = { requestTimeout: REQUEST_TIMEOUT_MS, connectionsCheckingInterval: REQUEST_TIMEOUT_MS };
-  const server = createServer(limits, (request, response) => {
+  const http = createServer((request, response) => {
     route(request, options).then(
-      ([code, type, body]) => response.writeHead(code, { 'content-type': type }).end(body),
-      (error: unknown) => response.writeHead(500, { 'content-type': 'text/plain' }).end(`${messageOf(error)}\n`),
+      ([code, type, body]) => response.writeHead(code, { 'content-type': type, connection: 'close' }).end(body),
+      (error: unknown) => response.writeHead(500, { connection: 'close' }).end(`${messageOf(error)}\n`),
     );
   });
-  server.maxConnections = MAX_CONNECTIONS;
-  server.setTimeout(REQUEST_TIMEOUT_MS);
-  const address = await listen(server, options.address);
-  server.on('error', (error) =>
-    options.log.warn({ error: error.message }, 'the metrics port could not accept a client'),
-  );
+  const sockets = new Set<Socket>();
+  const listener = await listen({
+    addresses: [options.address],
+    maxConnections: MAX_CONNECTIONS,
+    log: options.log,
+    async serve(socket) {
+      const cutOff = setTimeout(() => socket.destroy(), REQUEST_TIMEOUT_MS);
+      sockets.add(socket);
+      http.emit('connection', socket);
+      await new Promise((resolve) => socket.resume().once('close', resolve));
+      sockets.delete(socket);
+      clearTimeout(cutOff);
+    },
+  });
   return {
-    address,
-    async close() {
-      server.close().closeAllConnections();
-      await once(server, 'close');
+    address: listener.addresses[0],
+    close() {
+      listener.close();
+      for (const socket of sockets) socket.destroy();
     },
   };
-}
-
-async function listen(server: Server, address: Address): Promise<Address> {
-  try {
-    await once(server.listen(address), 'listening');
-  } catch (error) {
-    throw new HibachiError(`cannot serve metrics on ${formatAddress(address)} (${messageOf(error)}): choose another`);
-  }
-  return 'path' in address ? address : { host: address.host, port: (server.address() as AddressInfo).port };
 }
 
 async function route(request: IncomingMessage, options: MetricsOptions): Promise<[number, string, string]> {

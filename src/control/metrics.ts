@@ -104,7 +104,7 @@ export const METRICS: readonly (readonly [name: string, help: string, sampler: S
   ['hibachi_array_bytes_total', 'Data moved from and to the array',
     ofVolumeBy('op', (v) => ({ read: v.arrayBytesRead, write: v.arrayBytesWritten }))],
   ['hibachi_array_errors_total', 'Requests that the array failed', ofVolume((v) => v.arrayErrors)],
-  ['hibachi_array_missing_members', 'Members that the md array lacks', ofVolume((v) => v.array?.missingMembers)],
+  ['hibachi_array_missing_members', 'Members that the md array lacks', ofVolume((v) => v.array?.missingDisks)],
   [LATENCY, 'Time from the arrival of a request at the cache to its completion', ofRequests(histogram)],
   ['hibachi_request_bytes_total', 'Data that requests moved', ofRequests(({ bytes }, labels) => [{ labels, value: bytes }])],
   ['hibachi_request_errors_total', 'Requests that failed or were aborted', ofRequests(({ errors }, labels) => [{ labels, value: errors }])],

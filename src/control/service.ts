@@ -2,12 +2,11 @@
 import type { SettingTexts } from '../block/setting.js';
 import type { AttachOptions, DrainReport, EngineStatus, VolumeStatus } from '../engine/management.js';
 
-/** The md array under a volume. */
+/** The md array under a volume: the fields of `ArrayHealth` that this layer reads. */
 export interface ArrayState {
-  readonly name: string;
-  /** Members that are missing or faulty. */
-  readonly missingMembers: number;
-  /** In a few words: `raid5, clean`, `raid5, degraded, recovering 41%`. */
+  readonly device: string;
+  readonly state: string;
+  readonly missingDisks: number;
   readonly summary: string;
 }
 
