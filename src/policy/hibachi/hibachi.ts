@@ -1,0 +1,20 @@
+/** "Hibachi: A Cooperative Hybrid Cache with NVRAM and DRAM for Storage Arrays" (Fan et al., MSST 2017). */
+import { resolveSettings } from '../../block/setting.js';
+import { DEFAULT_OBP } from '../parts/obp-gate.js';
+import { Tiers } from '../parts/tiers.js';
+import type { PolicyDefinition } from '../policy.js';
+import { ReplicatingHibachi } from './replication.js';
+import { HIBACHI_SETTINGS } from './settings.js';
+import { Hibachi } from './workflow.js';
+
+export const hibachi: PolicyDefinition = {
+  name: 'hibachi',
+  summary: 'LFU for clean pages, LRU for dirty ones, an adaptive split, and long runs written back first',
+  settings: HIBACHI_SETTINGS,
+  defaultObp: DEFAULT_OBP,
+  create(options) {
+    const settings = resolveSettings(HIBACHI_SETTINGS, options.settings);
+    const tiers = new Tiers(options, DEFAULT_OBP);
+    return settings.replication ? new ReplicatingHibachi(tiers, settings) : new Hibachi(tiers, settings);
+  },
+};

@@ -1,0 +1,54 @@
+/** Section IV-E: random writes become sequential ones, since the longest run of dirty pages is written back first. */
+import { integer } from '../../block/setting.js';
+import type { Schema } from '../../block/setting.js';
+import { MAX_RELEASE_PAGES } from '../parts/caches.js';
+import type { DirtyCache } from '../parts/caches.js';
+import { LruDirtyCache } from '../parts/lru-caches.js';
+import type { Tiers } from '../parts/tiers.js';
+import type { Links } from '../structures/links.js';
+import { SequentialList } from './sequential-list.js';
+
+export const RUN_SETTINGS = {
+  'run-threshold': {
+    type: integer(1, MAX_RELEASE_PAGES),
+    default: '10',
+    help: 'A run of dirty pages longer than this is written back whole, ahead of the least recent page',
+  },
+} satisfies Schema;
+
+/** Gives up its longest run if that is over the threshold, and its least recent page if not. */
+export class CoalescingDirtyCache implements DirtyCache {
+  static readonly LISTS = LruDirtyCache.LISTS;
+  private readonly recency: LruDirtyCache;
+  private readonly runs: SequentialList;
+
+  constructor(tiers: Tiers, links: Links, runThreshold: number) {
+    this.recency = new LruDirtyCache(links);
+    this.runs = new SequentialList(tiers, runThreshold);
+  }
+
+  add(entry: number): void {
+    this.recency.add(entry);
+    this.runs.add(entry);
+  }
+
+  refresh(entry: number): void {
+    this.recency.refresh(entry);
+  }
+
+  remove(entry: number): void {
+    this.recency.remove(entry);
+    this.runs.remove(entry);
+  }
+
+  takeNext(): number[] {
+    const run = this.runs.takeLongest();
+    if (run !== undefined) {
+      for (const entry of run) this.recency.remove(entry);
+      return run;
+    }
+    const oldest = this.recency.takeNext();
+    this.runs.remove(oldest[0]);
+    return oldest;
+  }
+}

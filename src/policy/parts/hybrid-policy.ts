@@ -1,0 +1,287 @@
+/**
+ * The skeleton of a policy with clean pages in both tiers and dirty pages in NVRAM. It counts, makes room, places pages
+ * and applies the OBP gate. A policy gives it two orders, and overrides the decisions in which it differs from LRU.
+ *
+ * After every call DRAM holds at most M pages and NVRAM at most N. During one, DRAM may hold one more.
+ */
+import { DRAM, NO_ENTRY, NVRAM } from '../policy.js';
+import type { Policy, PolicyCounters, PolicyGauges, Tier } from '../policy.js';
+import type { PageTable } from '../structures/page-table.js';
+import { DEMOTED, PROMOTED, READ, WRITTEN_BACK } from './caches.js';
+import type { Arrival, CleanCache, DirtyCache } from './caches.js';
+import type { ObpGate } from './obp-gate.js';
+import type { Tiers } from './tiers.js';
+
+export class HybridPolicy implements Policy {
+  readonly entryLimit: number;
+  readonly counters: PolicyCounters;
+  protected readonly table: PageTable;
+  protected readonly gate: ObpGate;
+
+  constructor(
+    protected readonly tiers: Tiers,
+    protected readonly cleanCache: CleanCache,
+    protected readonly dirtyCache: DirtyCache,
+  ) {
+    this.entryLimit = tiers.entryLimit;
+    this.counters = tiers.counters;
+    this.table = tiers.table;
+    this.gate = tiers.gate;
+  }
+
+  gauges(): PolicyGauges {
+    return { cleanPages: this.tiers.cleanPages, dirtyPages: this.tiers.dirtyPages, obp: this.gate.ratio };
+  }
+
+  read(key: number): number {
+    this.counters.pageReads++;
+    let entry = this.table.find(key);
+    if (entry === NO_ENTRY) {
+      this.gate.countLookup();
+      entry = this.enter(key, true);
+      this.onRead(entry);
+      this.admit(entry);
+      return entry;
+    }
+    this.counters.readHits++;
+    if (this.servesFromDram(entry)) {
+      this.counters.dramReadHits++;
+    } else {
+      this.counters.nvramReadHits++;
+      this.gate.countLookup();
+    }
+    if (this.tiers.isDirty(entry)) {
+      this.onRead(entry);
+    } else {
+      this.cleanCache.remove(entry, this.tiers.tierOf(entry));
+      this.onRead(entry);
+      this.settle(entry, READ);
+    }
+    return entry;
+  }
+
+  write(key: number): number {
+    this.counters.pageWrites++;
+    let entry = this.table.find(key);
+    if (entry === NO_ENTRY) {
+      entry = this.enter(key, true);
+    } else {
+      this.counters.writeHits++;
+      if (this.tiers.isDirty(entry)) {
+        // The engine puts a rewrite in a new slot and frees the old one.
+        this.gate.countInsert();
+        this.gate.countRemoval();
+        this.onWrite(entry);
+        this.dirtyCache.refresh(entry);
+        return entry;
+      }
+      this.liftClean(entry);
+    }
+    this.onWrite(entry);
+    this.buffer(entry);
+    return entry;
+  }
+
+  find(key: number): number {
+    return this.table.find(key);
+  }
+
+  keyOf(entry: number): number {
+    return this.table.keyOf(entry);
+  }
+
+  tierOf(entry: number): Tier {
+    return this.tiers.tierOf(entry);
+  }
+
+  forget(key: number): void {
+    const entry = this.table.find(key);
+    if (entry === NO_ENTRY) return;
+    if (this.tiers.isDirty(entry)) this.dirtyCache.remove(entry);
+    else this.cleanCache.remove(entry, this.tiers.tierOf(entry));
+    this.drop(entry);
+  }
+
+  restoreDirty(key: number): void {
+    let entry = this.table.find(key);
+    if (entry === NO_ENTRY) entry = this.enter(key, false);
+    else if (this.tiers.isDirty(entry)) return;
+    else this.liftClean(entry);
+    this.buffer(entry);
+  }
+
+  restoreClean(key: number): number {
+    let entry = this.table.find(key);
+    if (entry !== NO_ENTRY) return entry;
+    const tier = this.tiers.hasRoom(DRAM) ? DRAM : NVRAM;
+    if (tier === NVRAM && !(this.tiers.hasRoom(NVRAM) && this.gate.admits(1))) return NO_ENTRY;
+    entry = this.enter(key, false);
+    this.tiers.placeClean(entry, tier);
+    this.cleanCache.add(entry, tier, READ);
+    return entry;
+  }
+
+  cleanNext(): boolean {
+    if (this.tiers.dirtyPages === 0) return false;
+    this.drain(this.dirtyCache.takeNext());
+    return true;
+  }
+
+  clean(key: number): void {
+    const entry = this.tiers.findDirty(key);
+    if (entry === NO_ENTRY) return;
+    this.dirtyCache.remove(entry);
+    this.drain([entry]);
+  }
+
+  resize(nvramPages: number): void {
+    const { tiers } = this;
+    if (!Number.isInteger(nvramPages) || nvramPages < 1 || nvramPages > tiers.maxNvramPages) {
+      throw new RangeError(`NVRAM can hold 1 to ${tiers.maxNvramPages} pages, not ${nvramPages}`);
+    }
+    tiers.nvramPages = nvramPages;
+    while (tiers.dirtyPages > nvramPages) this.evictDirty();
+    while (tiers.nvramUsed > nvramPages) {
+      if (tiers.hasRoom(DRAM)) this.promote();
+      else this.evictClean(this.cleanCache.coldest());
+    }
+  }
+
+  setObpTarget(percent: number | undefined): void {
+    this.gate.setTarget(percent);
+  }
+
+  holdAdmissions(held: boolean): void {
+    this.gate.held = held;
+  }
+
+  // The decisions that a policy may override.
+
+  /** A page got its entry, by an access or by being restored. Room is made after this. */
+  protected onEnter(_entry: number, _key: number, _accessed: boolean): void {}
+
+  /** Any read of the page. A clean page is out of its order meanwhile. */
+  protected onRead(_entry: number): void {}
+
+  /** Any write of the page, before room is made for it. */
+  protected onWrite(_entry: number): void {}
+
+  /** The clean page to evict when the cache is full, or `NO_ENTRY` to evict from the dirty cache. */
+  protected cleanVictim(): number {
+    return this.cleanCache.coldest();
+  }
+
+  protected evictClean(entry: number): void {
+    this.cleanCache.remove(entry, this.tiers.tierOf(entry));
+    this.drop(entry);
+  }
+
+  /** Must write back at least one page. */
+  protected evictDirty(): void {
+    for (const entry of this.writeBackNext()) this.settle(entry, WRITTEN_BACK);
+  }
+
+  /** Every page leaves through here, once it is in no order. */
+  protected drop(entry: number): void {
+    this.tiers.drop(entry);
+  }
+
+  protected servesFromDram(entry: number): boolean {
+    return this.tiers.tierOf(entry) === DRAM;
+  }
+
+  /** Puts a page that was missed, and is in transit, into the clean cache. */
+  protected admit(entry: number): void {
+    if (!this.tiers.hasRoom(DRAM)) this.makeRoomInDram();
+    this.tiers.placeClean(entry, DRAM);
+    this.cleanCache.add(entry, DRAM, READ);
+  }
+
+  /** Puts a clean page that is in no order into its tier's. From NVRAM it first moves to DRAM, if it may. */
+  protected settle(entry: number, arrival: Arrival): void {
+    const { tiers } = this;
+    if (tiers.tierOf(entry) === NVRAM) {
+      if (tiers.hasRoom(DRAM)) {
+        tiers.move(entry, DRAM);
+      } else if (this.gate.allowsSwap() && this.cleanCache.deservesDram(entry, arrival)) {
+        tiers.move(entry, DRAM);
+        this.demote();
+      }
+    }
+    this.cleanCache.add(entry, tiers.tierOf(entry), arrival);
+  }
+
+  // What overrides are made of.
+
+  /** Writes back the dirty cache's next pages to make room. The caller must `settle` or `drop` each. */
+  protected writeBackNext(): number[] {
+    const entries = this.dirtyCache.takeNext();
+    this.counters.pagesWrittenBack += entries.length;
+    this.tiers.writeBack(entries);
+    return entries;
+  }
+
+  /** For a full DRAM: its coldest page moves to NVRAM if the gate lets it, and leaves if not. */
+  protected makeRoomInDram(): void {
+    const { tiers } = this;
+    while (tiers.isFull) {
+      const victim = this.cleanVictim();
+      const freesDram = victim !== NO_ENTRY && tiers.tierOf(victim) === DRAM;
+      if (!freesDram && !this.gate.admits(2)) break;
+      this.evict(victim);
+    }
+    if (tiers.hasRoom(DRAM)) return;
+    if (tiers.hasRoom(NVRAM) && this.gate.admits(1)) {
+      this.demote();
+    } else {
+      this.counters.cleanRefused++;
+      this.evictClean(this.cleanCache.coldestInDram());
+    }
+  }
+
+  private enter(key: number, accessed: boolean): number {
+    const entry = this.table.add(key);
+    this.onEnter(entry, key, accessed);
+    return entry;
+  }
+
+  private liftClean(entry: number): void {
+    this.cleanCache.remove(entry, this.tiers.tierOf(entry));
+    this.tiers.lift(entry);
+  }
+
+  /** Makes a page in transit dirty. The gate has no say. */
+  private buffer(entry: number): void {
+    const { tiers } = this;
+    if (tiers.dirtyPages >= tiers.nvramPages) this.evictDirty();
+    while (tiers.isFull) this.evict(this.cleanVictim());
+    if (!tiers.hasRoom(NVRAM)) this.promote();
+    tiers.placeDirty(entry);
+    this.dirtyCache.add(entry);
+  }
+
+  private evict(cleanVictim: number): void {
+    if (cleanVictim === NO_ENTRY) this.evictDirty();
+    else this.evictClean(cleanVictim);
+  }
+
+  private drain(entries: number[]): void {
+    this.counters.pagesDrained += entries.length;
+    this.tiers.writeBack(entries);
+    for (const entry of entries) this.settle(entry, WRITTEN_BACK);
+  }
+
+  private promote(): void {
+    const entry = this.cleanCache.hottestInNvram();
+    this.cleanCache.remove(entry, NVRAM);
+    this.tiers.move(entry, DRAM);
+    this.cleanCache.add(entry, DRAM, PROMOTED);
+  }
+
+  private demote(): void {
+    const entry = this.cleanCache.coldestInDram();
+    this.cleanCache.remove(entry, DRAM);
+    this.tiers.move(entry, NVRAM);
+    this.cleanCache.add(entry, NVRAM, DEMOTED);
+  }
+}

@@ -1,0 +1,17 @@
+import { UsageError } from '../block/errors.js';
+import { hybridLru } from './baselines/hybrid-lru.js';
+import { hibachi } from './hibachi/hibachi.js';
+import type { PolicyDefinition } from './policy.js';
+
+export { OBP_SETTING, obpTargetOf } from './parts/obp-gate.js';
+
+/** The first is the default. Each gets the common tests by being here. */
+export const POLICIES: readonly PolicyDefinition[] = [hibachi, hybridLru];
+
+export function findPolicy(name: string): PolicyDefinition {
+  const wanted = name.trim().toLowerCase();
+  const policy = POLICIES.find((candidate) => candidate.name === wanted);
+  if (policy !== undefined) return policy;
+  const names = POLICIES.map((candidate) => candidate.name).join(', ');
+  throw new UsageError(`there is no policy ${JSON.stringify(name)}: the policies are ${names}`);
+}

@@ -1,0 +1,26 @@
+import { describe, expect, it } from 'vitest';
+import { UsageError } from '../../src/block/errors.js';
+import { findPolicy, POLICIES } from '../../src/policy/registry.js';
+import { testContract } from './contract.js';
+
+describe.each(POLICIES)('$name', (definition) => testContract(definition));
+
+describe.each([
+  { prediction: 'off' },
+  { reaction: 'off' },
+  { adjustment: 'off' },
+  { transformation: 'off' },
+  { replication: 'on' },
+  { 'run-threshold': '1', 'aging-threshold': '1', 'obp-window': '64' },
+])('hibachi with %j', (settings) => testContract(findPolicy('hibachi'), settings, 12));
+
+describe('the registry', () => {
+  it('finds a policy however its name is typed', () => {
+    expect(findPolicy(' Hybrid-LRU ').name).toBe('hybrid-lru');
+  });
+
+  it('lists the policies when a name is unknown', () => {
+    expect(() => findPolicy('lru')).toThrow(UsageError);
+    expect(() => findPolicy('lru')).toThrow(/"lru".*hibachi, .*hybrid-lru/);
+  });
+});
