@@ -1,0 +1,24 @@
+import { columnFormat } from '../column-format.js';
+import { SECTOR_BYTES } from '../column-names.js';
+
+/** Florida International University's deduplication traces. */
+export const FIU = columnFormat({
+  name: 'fiu',
+  variants: [
+    [
+      ['ts', 'time'],
+      ['pid'],
+      ['process'],
+      ['lba', 'offset'],
+      ['size', 'size'],
+      ['op', 'op'],
+      ['major', 'device'],
+      ['minor', 'device'],
+      ['md5'],
+    ],
+  ],
+  offsetUnitBytes: SECTOR_BYTES,
+  sizeUnitBytes: SECTOR_BYTES,
+  timeUnitUs: 0.001,
+  freeText: 'process',
+});

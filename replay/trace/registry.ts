@@ -1,0 +1,56 @@
+import { UsageError } from '../../src/block/errors.js';
+import { UnclearTrace, type TraceFormat } from './format.js';
+import { ALIBABA } from './formats/alibaba.js';
+import { BLKPARSE } from './formats/blkparse.js';
+import { CLOUDPHYSICS } from './formats/cloudphysics.js';
+import { DELIMITED } from './formats/delimited.js';
+import { DISKSIM } from './formats/disksim.js';
+import { FIO } from './formats/fio.js';
+import { FIU } from './formats/fiu.js';
+import { MSR } from './formats/msr.js';
+import { SPC } from './formats/spc.js';
+import { SYSTOR } from './formats/systor.js';
+import { TENCENT } from './formats/tencent.js';
+import type { Sample } from './sample.js';
+import type { TraceOptions } from './trace.js';
+
+/** In tiers: a format is tried only if none of an earlier tier fits, and two of one tier must not both fit. */
+const TIERS: readonly (readonly TraceFormat[])[] = [
+  [FIO, BLKPARSE],
+  [MSR, SYSTOR, CLOUDPHYSICS, FIU, DISKSIM, SPC, ALIBABA, TENCENT],
+  [DELIMITED],
+];
+
+export const TRACE_FORMATS: readonly string[] = TIERS.flat().map((format) => format.name);
+
+const ALIASES = new Map([
+  ['fio2', 'fio'],
+  ['fio3', 'fio'],
+  ['csv', 'delimited'],
+  ['tsv', 'delimited'],
+]);
+
+export function findFormat(name: string): TraceFormat {
+  const wanted = ALIASES.get(name.toLowerCase()) ?? name.toLowerCase();
+  const format = TIERS.flat().find((candidate) => candidate.name === wanted);
+  if (format) return format;
+  throw new UsageError(`${JSON.stringify(name)} is no trace format: choose from ${TRACE_FORMATS.join(', ')}`);
+}
+
+export function chooseFormat(sample: Sample, options: TraceOptions): TraceFormat {
+  const named = options.format === undefined ? undefined : findFormat(options.format);
+  if (options.columns && named && named !== DELIMITED) {
+    throw new UsageError(`the ${named.name} format has its own columns: leave out --format or --columns`);
+  }
+  if (named || options.columns) return named ?? DELIMITED;
+  for (const tier of TIERS) {
+    const fitting = tier.filter((format) => format.fits(sample));
+    if (fitting.length === 1) return fitting[0];
+    const names = fitting.map((format) => format.name).join(' or ');
+    if (fitting.length > 1) throw new UnclearTrace(`it could be ${names}: say which with --format`);
+  }
+  throw new UnclearTrace(
+    `its format is not one that hibachi knows: give --format (${TRACE_FORMATS.join(', ')}), ` +
+      'or name its columns, as in --columns time,op,offset,size',
+  );
+}

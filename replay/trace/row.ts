@@ -1,0 +1,132 @@
+import { BadLine } from './format.js';
+import { parseWholeNumber } from './numbers.js';
+import { CR, LF } from './source.js';
+
+/** As a separator: any run of spaces and tabs. */
+export const BLANKS = 0x20;
+
+const QUOTE = 0x22;
+const HASH = 0x23;
+const ZERO = 0x30;
+/** Fields past this are counted but not kept. */
+const MAX_FIELDS = 256;
+/** So many digits always fit in a double. */
+const SAFE_DIGITS = 15;
+
+/** One line, cut into fields where it lies. Fields come without their quotes and the blanks around them. */
+export class Row {
+  bytes: Buffer = Buffer.alloc(0);
+  readonly starts = new Int32Array(MAX_FIELDS);
+  readonly ends = new Int32Array(MAX_FIELDS);
+  count = 0;
+  /** Fields up to the last one that is not empty. */
+  filled = 0;
+  /** The file ends in this line, which may therefore be cut short. */
+  unterminated = false;
+
+  constructor(private readonly separator: number) {}
+
+  get isComment(): boolean {
+    return this.bytes[this.starts[0]] === HASH;
+  }
+
+  /** Takes the line at `start` of `bytes`, and returns where the next one starts. */
+  split(start: number): number {
+    this.count = this.filled = 0;
+    const end = this.separator === BLANKS ? this.splitAtBlanks(start) : this.splitAtSeparator(start);
+    return this.bytes[end] === CR && this.bytes[end + 1] === LF ? end + 2 : end + 1;
+  }
+
+  text(field: number): string {
+    if (field >= Math.min(this.count, MAX_FIELDS)) return '';
+    return this.bytes.toString('utf8', this.starts[field], this.ends[field]).trim();
+  }
+
+  texts(): string[] {
+    return Array.from({ length: Math.min(this.count, MAX_FIELDS) }, (_, field) => this.text(field));
+  }
+
+  length(field: number): number {
+    return field < this.count ? this.ends[field] - this.starts[field] : 0;
+  }
+
+  /** The first byte of a field that is not empty. */
+  initial(field: number): number {
+    return this.bytes[this.starts[field]];
+  }
+
+  /** `what` names the field in an error. */
+  wholeNumber(field: number, what: string): number {
+    const length = this.length(field);
+    if (length === 0) throw new BadLine(`the ${what} is missing`);
+    const value = length <= SAFE_DIGITS ? digitsAt(this.bytes, this.starts[field], this.ends[field]) : -1;
+    return value >= 0 ? value : parseWholeNumber(this.text(field), what);
+  }
+
+  /** Joins `extra` more fields to this one: for a name with spaces in it. */
+  widen(field: number, extra: number): void {
+    this.starts.copyWithin(field + 1, field + 1 + extra, this.count);
+    this.ends.copyWithin(field, field + extra, this.count);
+    this.count -= extra;
+    this.filled -= extra;
+  }
+
+  private splitAtSeparator(start: number): number {
+    const { bytes, separator } = this;
+    for (let at = start; ; at++) {
+      let byte = bytes[at];
+      while (byte <= BLANKS && byte !== separator && byte !== LF && byte !== CR) byte = bytes[++at];
+      const from = at;
+      if (byte === QUOTE) byte = bytes[(at = this.afterQuotes(at))];
+      while (byte !== separator && (byte > CR || (byte !== LF && byte !== CR))) byte = bytes[++at];
+      let to = at;
+      while (to > from && bytes[to - 1] <= BLANKS) to--;
+      this.add(from, to);
+      if (byte !== separator) return at;
+    }
+  }
+
+  private splitAtBlanks(start: number): number {
+    const { bytes } = this;
+    for (let at = start; ;) {
+      let byte = bytes[at];
+      for (; byte <= BLANKS; byte = bytes[++at]) if (byte === LF || byte === CR) return at;
+      const from = at;
+      if (byte === QUOTE) byte = bytes[(at = this.afterQuotes(at))];
+      while (byte > BLANKS) byte = bytes[++at];
+      this.add(from, at);
+    }
+  }
+
+  /** A quote that its line does not close is an ordinary character. */
+  private afterQuotes(opening: number): number {
+    const { bytes } = this;
+    for (let at = opening + 1; bytes[at] !== LF && bytes[at] !== CR; at++) {
+      if (bytes[at] === QUOTE && bytes[++at] !== QUOTE) return at;
+    }
+    return opening;
+  }
+
+  private add(from: number, to: number): void {
+    if (this.bytes[from] === QUOTE && to - from >= 2 && this.bytes[to - 1] === QUOTE) {
+      from++;
+      to--;
+    }
+    const field = this.count++;
+    if (to > from) this.filled = this.count;
+    if (field >= MAX_FIELDS) return;
+    this.starts[field] = from;
+    this.ends[field] = to;
+  }
+}
+
+/** The value of a run of digits, or -1 if it holds anything else. */
+export function digitsAt(bytes: Uint8Array, start: number, end: number): number {
+  let value = 0;
+  for (let at = start; at < end; at++) {
+    const digit = bytes[at] - ZERO;
+    if (digit < 0 || digit > 9) return -1;
+    value = value * 10 + digit;
+  }
+  return value;
+}

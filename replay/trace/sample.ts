@@ -1,0 +1,122 @@
+/** The start of a trace, from which its format, separator, header and units are worked out. */
+import { roleOf } from './column-names.js';
+import { looksNumeric } from './numbers.js';
+import { BLANKS, Row } from './row.js';
+import type { TextBlock } from './source.js';
+
+export const SAMPLE_BYTES = 512 * 1024;
+
+const TABLE_ROWS = 1000;
+/** The separator is chosen on fewer. */
+const TRIAL_ROWS = 60;
+/** The earlier wins a tie. */
+const SEPARATORS = [...Buffer.from(';,|\t'), BLANKS];
+
+export interface SampleLine {
+  readonly number: number;
+  readonly fields: readonly string[];
+}
+
+/** The sample seen as columns. */
+export interface Table {
+  readonly separator: number;
+  /** The names of the columns, if a line above the data names an offset and a size. */
+  readonly header: readonly string[] | undefined;
+  /** Any other lines above the data. */
+  readonly titleLines: readonly number[];
+  readonly firstLine: number;
+  readonly rows: readonly (readonly string[])[];
+  /** Empty columns to the left of the data. */
+  readonly margin: number;
+  /** Columns of a usual row, up to its last value. */
+  readonly width: number;
+}
+
+export class Sample {
+  private cachedTable: Table | undefined;
+
+  constructor(readonly blocks: readonly TextBlock[]) {}
+
+  /** Calls `visit` for each line that is not empty, until it returns false. Returns the number of lines passed. */
+  eachRow(separator: number, visit: (row: Row, number: number) => boolean | void): number {
+    const row = new Row(separator);
+    let number = 0;
+    for (const { bytes } of this.blocks) {
+      row.bytes = bytes;
+      for (let at = 0; at < bytes.length;) {
+        at = row.split(at);
+        number++;
+        if (row.filled > 0 && visit(row, number) === false) return number;
+      }
+    }
+    return number;
+  }
+
+  /** The first lines that are not empty. Of comments, only one that names columns is kept. */
+  lines(separator: number, limit: number): SampleLine[] {
+    const lines: SampleLine[] = [];
+    this.eachRow(separator, (row, number) => {
+      const fields = row.texts();
+      if (row.isComment) fields[0] = fields[0].replace(/^#+\s*/, '');
+      if (row.isComment && separator === BLANKS && fields[0] === '') fields.shift();
+      if (!row.isComment || isHeader(fields)) lines.push({ number, fields });
+      return lines.length < limit;
+    });
+    return lines;
+  }
+
+  get table(): Table {
+    return (this.cachedTable ??= this.tabulate());
+  }
+
+  private tabulate(): Table {
+    const scores = SEPARATORS.map((separator) => {
+      const rows = this.lines(separator, TRIAL_ROWS).map(({ fields }) => fields);
+      // Tabs that only line columns up leave empty fields, more in one row than in the next.
+      const ragged = separator === 0x09 && new Set(rows.slice(-10).map((row) => row.length)).size > 2;
+      return ragged ? 0 : rows.reduce((sum, row) => sum + numbersIn(row), 0);
+    });
+    const separator = SEPARATORS[scores.indexOf(Math.max(...scores))];
+    const lines = this.lines(separator, TABLE_ROWS);
+    const numeric = lines.slice(0, TRIAL_ROWS).filter(({ fields }) => numbersIn(fields) >= 2);
+    const usualNumbers = mostCommon(numeric.map(({ fields }) => numbersIn(fields)));
+    const width = mostCommon(numeric.map(({ fields }) => fields.findLastIndex(Boolean) + 1));
+    // A damaged first request must not pass as a title, so whatever has the look of the data is data.
+    const found = lines.findIndex(({ fields }) => {
+      const numbers = numbersIn(fields);
+      const fullWidth = separator !== BLANKS && fields.findLastIndex(Boolean) + 1 === width;
+      return (numbers >= 2 && numbers * 2 > usualNumbers) || (numbers > 0 && fullWidth && !isHeader(fields));
+    });
+    const above = found < 0 ? lines : lines.slice(0, found);
+    const header = above.findLast(({ fields }) => isHeader(fields));
+    return {
+      separator,
+      header: header?.fields,
+      titleLines: above.filter((line) => line !== header).map(({ number }) => number),
+      firstLine: lines[found]?.number ?? (lines.at(-1)?.number ?? 0) + 1,
+      rows: lines.slice(above.length).map(({ fields }) => fields),
+      margin: mostCommon(numeric.map(({ fields }) => fields.findIndex(Boolean))),
+      width,
+    };
+  }
+}
+
+function isHeader(fields: readonly string[]): boolean {
+  const roles = fields.map((field) => roleOf(field)?.role);
+  return roles.includes('offset') && roles.includes('size');
+}
+
+function numbersIn(fields: readonly string[]): number {
+  return fields.filter(looksNumeric).length;
+}
+
+/** The larger wins a tie; 0 for no values. */
+function mostCommon(values: readonly number[]): number {
+  const counts = new Map<number, number>();
+  for (const value of values) counts.set(value, (counts.get(value) ?? 0) + 1);
+  return [...counts].sort(([a, aCount], [b, bCount]) => bCount - aCount || b - a)[0]?.[0] ?? 0;
+}
+
+export function holdsForMost<T>(items: readonly T[], test: (item: T) => boolean): boolean {
+  return items.length > 0 && items.filter(test).length * 2 >= items.length;
+}

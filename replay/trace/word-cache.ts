@@ -1,0 +1,34 @@
+import type { Row } from './row.js';
+
+const SLOTS = 4096;
+const MAX_WORD_BYTES = 256;
+
+/** Remembers what a run of fields meant, by its bytes, so that an operation or a device costs no string a line. */
+export class WordCache<T extends number> {
+  private readonly words = new Array<Uint8Array>(SLOTS).fill(new Uint8Array(0));
+  private readonly values = new Int32Array(SLOTS);
+
+  constructor(
+    private readonly firstField: number,
+    private readonly lastField: number,
+    private readonly resolve: (row: Row) => T,
+  ) {}
+
+  lookUp(row: Row): T {
+    const { bytes } = row;
+    const start = row.starts[this.firstField];
+    const length = row.ends[this.lastField] - start;
+    if (length === 0 || length > MAX_WORD_BYTES) return this.resolve(row);
+    let hash = 0;
+    for (let index = 0; index < length; index++) hash = (Math.imul(hash, 31) + bytes[start + index]) | 0;
+    const slot = hash & (SLOTS - 1);
+    const word = this.words[slot];
+    let same = word.length === length;
+    for (let index = 0; same && index < length; index++) same = word[index] === bytes[start + index];
+    if (!same) {
+      this.values[slot] = this.resolve(row);
+      this.words[slot] = new Uint8Array(bytes.subarray(start, start + length));
+    }
+    return this.values[slot] as T;
+  }
+}
