@@ -1,4 +1,6 @@
 import { UsageError } from '../block/errors.js';
+import { dramOnly } from './baselines/dram-only.js';
+import { hybridArc } from './baselines/hybrid-arc.js';
 import { hybridLru } from './baselines/hybrid-lru.js';
 import { hibachi } from './hibachi/hibachi.js';
 import type { PolicyDefinition } from './policy.js';
@@ -6,7 +8,7 @@ import type { PolicyDefinition } from './policy.js';
 export { OBP_SETTING, obpTargetOf } from './parts/obp-gate.js';
 
 /** The first is the default. Each gets the common tests by being here. */
-export const POLICIES: readonly PolicyDefinition[] = [hibachi, hybridLru];
+export const POLICIES: readonly PolicyDefinition[] = [hibachi, hybridLru, hybridArc, dramOnly];
 
 export function findPolicy(name: string): PolicyDefinition {
   const wanted = name.trim().toLowerCase();

@@ -6,6 +6,7 @@ import { DRAM, NO_ENTRY, NVRAM, zeroCounters } from '../policy.js';
 import type { PolicyListener, PolicyOptions, Tier } from '../policy.js';
 import { PageTable } from '../structures/page-table.js';
 import { ObpGate } from './obp-gate.js';
+import { announceWriteBack } from './write-back.js';
 
 /** An entry's tag. In transit, a page has an entry but takes no room: it is the one for which room is being made. */
 const IN_TRANSIT = 0;
@@ -119,21 +120,11 @@ export class Tiers {
     this.table.remove(entry);
   }
 
-  /** Sends dirty pages to the array, one write for each stretch of consecutive keys. They stay, clean, in NVRAM. */
+  /** Sends dirty pages to the array. They stay in NVRAM, clean. */
   writeBack(entries: readonly number[]): void {
-    let firstKey = 0;
-    let pages = 0;
-    for (const entry of entries) {
-      const key = this.table.keyOf(entry);
-      if (pages > 0 && key !== firstKey + pages) {
-        this.listener.writeBack(firstKey, pages);
-        pages = 0;
-      }
-      if (pages++ === 0) firstKey = key;
-      this.table.setTag(entry, CLEAN_IN_NVRAM);
-    }
+    for (const entry of entries) this.table.setTag(entry, CLEAN_IN_NVRAM);
     this.dirtyPages -= entries.length;
     this.cleanPages += entries.length;
-    this.listener.writeBack(firstKey, pages);
+    announceWriteBack(this.listener, this.table, entries);
   }
 }
