@@ -1,5 +1,5 @@
 // Compiles the addon if it is missing or out of date. npm runs this at install; with install scripts off, run it by hand.
-import { existsSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, readFileSync, realpathSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fail, filesIn, step, whenChanged } from './steps.js';
 
@@ -22,6 +22,7 @@ function localHeaders() {
   return major === process.versions.node.split('.')[0] ? [`--nodedir=${PREFIX}`] : [];
 }
 
+if (process.argv.includes('--force')) rmSync('build', { recursive: true, force: true });
 const inputs = filesIn('binding.gyp', 'native');
 whenChanged({ inputs, outputs: ['build/Release/hibachi.node'], stamp: 'build/sources.sha256' }, () => {
   console.error('Building the addon');
