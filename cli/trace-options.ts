@@ -103,3 +103,9 @@ function parseEvent(text: string): 'D' | 'Q' {
   if (letter !== 'D' && letter !== 'Q') throw new UsageError('choose D or Q');
   return letter;
 }
+
+export function parseNumber(text: string): number {
+  const value = /^(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text.trim()) ? Number(text) : NaN;
+  if (!Number.isFinite(value)) throw new UsageError('give a number such as 2 or 0.5');
+  return value;
+}

@@ -6,6 +6,7 @@ import type { RequestSink } from './sink.js';
 const POINT = 0x2e;
 const LOW_DIGITS = 9;
 const MAX_WHOLE_DIGITS = 24;
+const YEAR_US = 365 * 86_400e6;
 const FRACTION_SCALES = Array.from({ length: 13 }, (_, digits) => 10 ** digits);
 
 /**
@@ -20,6 +21,10 @@ export class TraceClock {
   private firstHigh = 0;
   private firstLow = 0;
   private firstFraction = 0;
+  private previousUs = 0;
+  /** The sum of the jumps that were left out. */
+  private jumpedUs = 0;
+  private jumpNoted = false;
 
   constructor(
     private readonly unitUs: number,
@@ -34,7 +39,17 @@ export class TraceClock {
     }
     const whole = (this.high - this.firstHigh) * 10 ** LOW_DIGITS + (this.low - this.firstLow);
     const timeUs = (whole + (this.fraction - this.firstFraction)) * this.unitUs;
-    return timeUs > 0 ? timeUs : 0;
+    if (Math.abs(timeUs - this.previousUs) > YEAR_US) this.leaveOutJump(timeUs - this.previousUs);
+    this.previousUs = timeUs;
+    return timeUs > this.jumpedUs ? timeUs - this.jumpedUs : 0;
+  }
+
+  /** blkparse can give an event a time that is decades off, and a timed replay would wait for it. */
+  private leaveOutJump(jumpUs: number): void {
+    this.jumpedUs += jumpUs;
+    if (this.jumpNoted) return;
+    this.jumpNoted = true;
+    this.sink.notes.push(`the time jumps by over a year on line ${this.sink.line}; such jumps are taken as no time`);
   }
 
   private scan(bytes: Uint8Array, start: number, end: number): boolean {
