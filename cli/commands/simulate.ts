@@ -1,0 +1,73 @@
+import { Option, type Command } from 'commander';
+import { findAsPaper } from '../../replay/simulate/comparison.js';
+import { runsAsCsv } from '../../replay/simulate/csv.js';
+import { planRuns } from '../../replay/simulate/plan.js';
+import { isPolicyFile } from '../../replay/simulate/policy-loader.js';
+import { simulate } from '../../replay/simulate/simulate.js';
+import { DEFAULT_FIO_FILE } from '../../replay/trace/fio-log.js';
+import { UsageError } from '../../src/block/errors.js';
+import { example } from '../options.js';
+import { note, plain, print, printJson, withProgress } from '../output.js';
+import { addSimulateOptions, checkOutputs, sweepFrom, threadsFrom, type SweepFlags } from '../simulate-options.js';
+import { formatSettingKeys, formatSimulation } from '../simulate-view.js';
+import { printTraceNotes, traceOptionsFrom } from '../trace-options.js';
+
+interface Flags extends SweepFlags {
+  readonly json?: boolean;
+  readonly csv?: boolean;
+  readonly timeline?: boolean;
+  readonly iolog?: string;
+  readonly iologTarget?: string;
+  readonly listSettings?: boolean;
+}
+
+export function register(program: Command): void {
+  const command = program
+    .command('simulate')
+    .description('compare cache policies and sizes on block traces')
+    .argument('[trace...]', 'files, plain or gzipped, or - for standard input')
+    .option('--json', 'print every counter and setting as JSON')
+    .addOption(new Option('--csv', 'print a row of CSV for each run').conflicts('json'))
+    .option('--timeline', "with --json: add each run's desired size, dirty size and OBP over time")
+    .option('--iolog <file>', "save one run's array writes, final drain included, as a fio log")
+    .option('--iolog-target <path>', `the file that fio writes to when it plays the log (default: ${DEFAULT_FIO_FILE})`)
+    .option('--list-settings', 'show the keys of --set');
+  addSimulateOptions(command)
+    .addHelpText(
+      'after',
+      example(
+        'hibachi simulate web.csv --policy hibachi,hybrid-lru --cache 8M,64M --report web.html',
+        'hibachi simulate web.csv --policy hibachi --dram 16M --nvram 16M,128M --set run-threshold=5,10,20',
+      ),
+    )
+    .action(run);
+}
+
+async function run(traces: string[], flags: Flags): Promise<void> {
+  if (flags.listSettings) return print(formatSettingKeys());
+  if (traces.length === 0) throw new UsageError('name a trace, or make one with: hibachi trace generate');
+  const plans = await planRuns(sweepFrom(flags));
+  const { iolog } = flags;
+  const runCount = traces.length * plans.length;
+  if (iolog !== undefined && runCount > 1) {
+    throw new UsageError(`--iolog saves one run, and this makes ${runCount}: give one trace, --policy and --cache`);
+  }
+  if (iolog === undefined && flags.iologTarget !== undefined) throw new UsageError('--iolog-target needs --iolog FILE');
+  checkOutputs({ '--iolog': iolog }, [...traces, ...(flags.policy ?? []).filter(isPolicyFile)]);
+
+  const { stats, ...result } = await withProgress('Simulating', (onProgress) =>
+    simulate(traces, plans, {
+      traceOptions: traceOptionsFrom(flags),
+      threads: threadsFrom(flags),
+      timeline: flags.timeline,
+      stats: flags.paper,
+      iologOf: () => (iolog === undefined ? undefined : { path: iolog, fileName: flags.iologTarget }),
+      onProgress,
+    }),
+  );
+  for (const { trace, notes } of result.traces) printTraceNotes(trace, notes);
+  const paper = flags.paper ? findAsPaper(result, stats) : undefined;
+  if (flags.json) printJson({ ...result, paper });
+  else print(flags.csv ? runsAsCsv(result.runs) : formatSimulation(result, paper));
+  if (iolog !== undefined) note(plain(`Wrote ${iolog}. fio plays it with --read_iolog, and --replay_redirect=TARGET.`));
+}

@@ -1,0 +1,34 @@
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { HibachiError, messageOf, UsageError } from '../../src/block/errors.js';
+import type { PolicyDefinition } from '../../src/policy/policy.js';
+import { findPolicy } from '../../src/policy/registry.js';
+
+export function isPolicyFile(source: string): boolean {
+  return source.includes('/') || /\.[cm]?[jt]s$/.test(source);
+}
+
+/** A policy of the registry by its name, or the default export of a researcher's module by its path. */
+export async function loadPolicy(source: string): Promise<PolicyDefinition> {
+  if (!isPolicyFile(source)) return findPolicy(source);
+  const path = resolve(source);
+  if (!existsSync(path)) throw new UsageError(`there is no policy file ${path}: check the path`);
+  let definition: Partial<PolicyDefinition> | undefined;
+  try {
+    definition = ((await import(/* @vite-ignore */ pathToFileURL(path).href)) as { default?: PolicyDefinition })
+      .default;
+  } catch (error) {
+    throw new HibachiError(`cannot load the policy ${source}: ${messageOf(error)}`, { cause: error });
+  }
+  if (typeof definition?.name !== 'string' || definition.name === '' || typeof definition.create !== 'function') {
+    throw new HibachiError(`${source} is not a policy: its default export needs a name and create(options)`);
+  }
+  return {
+    ...definition,
+    name: definition.name,
+    summary: definition.summary ?? '',
+    settings: definition.settings ?? {},
+    create: definition.create.bind(definition),
+  };
+}
