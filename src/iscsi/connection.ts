@@ -1,0 +1,147 @@
+import type { Socket } from 'node:net';
+import type { Log } from '../block/log.js';
+import type { BufferPool } from '../block/socket/buffer-pool.js';
+import { Link, type LinkHandler } from '../block/socket/link.js';
+import { SESSION_BYTES } from './command-queue.js';
+import { CommandWindow } from './command-window.js';
+import { LoginRefusal, LoginStatus } from './login-status.js';
+import { Login } from './login.js';
+import { RECEIVE_SEGMENT_BYTES } from './negotiation.js';
+import { PduReader, type PduSink } from './pdu-reader.js';
+import { PduWriter } from './pdu-writer.js';
+import { type Header, ProtocolError } from './pdu.js';
+import type { Channel, Session } from './session.js';
+import type { SessionTable } from './session-table.js';
+
+/** How long a closing connection's last replies may take to leave. */
+const LINGER_MS = 2000;
+/** The timeout is counted in this many steps. A session is pinged after one that was silent. */
+const STEPS = 4;
+
+export interface ConnectionOptions {
+  readonly sessions: SessionTable;
+  readonly pool: BufferPool;
+  readonly log: Log;
+  readonly loginTimeoutMs: number;
+  readonly silenceTimeoutMs: number;
+}
+
+/** One TCP connection: its login, then its session, and the limits on its time and memory. */
+export class Connection implements Channel, LinkHandler {
+  readonly window = new CommandWindow();
+  readonly writer: PduWriter;
+  readonly pool: BufferPool;
+  readonly closed: Promise<void>;
+  private readonly link: Link;
+  private readonly reader: PduReader;
+  private readonly login: Login;
+  private session: Session | undefined;
+  private sink: PduSink;
+  private timer: NodeJS.Timeout;
+  private silentSteps = 0;
+  private ended = false;
+  private onClosed = (): void => undefined;
+
+  constructor(
+    socket: Socket,
+    private readonly options: ConnectionOptions,
+  ) {
+    const { sessions, pool } = options;
+    const localHost = socket.localAddress ?? '';
+    this.closed = new Promise((resolve) => (this.onClosed = resolve));
+    this.pool = pool;
+    this.link = new Link(socket, pool, this);
+    this.reader = new PduReader(this.link.inbox);
+    this.writer = new PduWriter(this.link.outbox, this.window, () => this.link.flushSoon());
+    this.login = new Login(
+      {
+        iqn: sessions.iqn,
+        chap: sessions.chap,
+        establish: (identity, parameters) => {
+          this.session = sessions.open(this, identity, parameters, localHost);
+          return this.session.options.tsih;
+        },
+      },
+      this.writer,
+      this.window,
+    );
+    this.sink = {
+      bufferFor: (header) => Buffer.alloc(header.dataBytes),
+      onPdu: (header, data) => this.onLoginPdu(header, data),
+    };
+    this.timer = setTimeout(() => this.link.destroy(new Error('the login took too long')), options.loginTimeoutMs);
+  }
+
+  onInput(): void {
+    this.silentSteps = 0;
+    const { outbox } = this.link;
+    while (!this.ended && outbox.unsentBytes <= this.unsentLimitBytes) if (!this.reader.next(this.sink)) return;
+    this.link.pause();
+  }
+
+  onSent(): void {
+    this.session?.onSent();
+    if (this.link.outbox.unsentBytes <= this.unsentLimitBytes) this.link.resume();
+  }
+
+  onClose(error: Error | undefined): void {
+    this.endSession(error?.message ?? 'the initiator closed the connection', error ? 'warn' : 'info');
+    clearTimeout(this.timer);
+    this.onClosed();
+  }
+
+  end(reason: string, level: 'info' | 'warn' = 'info'): void {
+    if (this.ended) return;
+    this.endSession(reason, level);
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => this.link.destroy(), LINGER_MS);
+    this.link.end();
+  }
+
+  /** A peer that has not logged in gets next to no memory. */
+  private get unsentLimitBytes(): number {
+    return this.session ? SESSION_BYTES : RECEIVE_SEGMENT_BYTES;
+  }
+
+  private get logFields(): object {
+    return { peer: this.link.peer, initiator: this.login.identity?.initiatorName };
+  }
+
+  private onLoginPdu(header: Header, data: Buffer): void {
+    try {
+      this.login.receive(header, data);
+    } catch (error) {
+      if (!(error instanceof LoginRefusal || error instanceof ProtocolError)) throw error;
+      this.login.refuse(header, error instanceof LoginRefusal ? error.status : LoginStatus.initiatorError);
+      return this.end(error.message, 'warn');
+    }
+    if (this.session) this.enterFullFeaturePhase(this.session);
+  }
+
+  private enterFullFeaturePhase(session: Session): void {
+    const { parameters, identity } = session.options;
+    this.sink = session;
+    this.reader.digests = this.writer.digests = parameters;
+    this.reader.maxDataBytes = RECEIVE_SEGMENT_BYTES;
+    clearTimeout(this.timer);
+    this.timer = setInterval(() => this.checkSilence(session), this.options.silenceTimeoutMs / STEPS);
+    this.options.log[identity.discovery ? 'debug' : 'info'](this.logFields, 'an iSCSI session began');
+  }
+
+  private checkSilence(session: Session): void {
+    this.silentSteps++;
+    if (this.silentSteps === 2) session.ping();
+    if (this.silentSteps > STEPS) this.link.destroy(new Error('the initiator stopped answering'));
+  }
+
+  private endSession(reason: string, level: 'info' | 'warn'): void {
+    if (this.ended) return;
+    this.ended = true;
+    const { session } = this;
+    if (session) this.options.sessions.close(session);
+    // Port scans, health checks and discovery come and go all day.
+    const routine = level === 'info' && session?.options.nexus === undefined;
+    const message = session ? 'an iSCSI session ended' : 'an iSCSI login failed';
+    this.options.log[routine ? 'debug' : level]({ ...this.logFields, reason }, message);
+  }
+}

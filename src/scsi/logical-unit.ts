@@ -1,0 +1,53 @@
+import type { SharedDevice } from '../block/block-device.js';
+import type { Export } from '../block/export.js';
+import { Modes } from './modes.js';
+import { Reservations } from './reservations.js';
+import { CheckCondition, Sense } from './sense.js';
+import type { Task } from './task.js';
+
+/** A volume, with the state that SCSI adds to it and that all initiators share. */
+export class LogicalUnit {
+  readonly lun: number;
+  readonly device: SharedDevice;
+  readonly blockBytes: number;
+  readonly modes: Modes;
+  readonly reservations: Reservations;
+  private notedBytes: number;
+  private lastChange: Promise<unknown> = Promise.resolve();
+
+  constructor(readonly volume: Export) {
+    this.lun = volume.scsi.lun;
+    this.device = volume.device;
+    this.blockBytes = volume.device.info.sectorBytes;
+    this.notedBytes = volume.device.info.sizeBytes;
+    this.modes = new Modes(volume.state);
+    this.reservations = new Reservations(volume.state);
+  }
+
+  get blocks(): number {
+    return Math.floor(this.device.info.sizeBytes / this.blockBytes);
+  }
+
+  /** True if the size differs from that at the last call. */
+  noteSize(): boolean {
+    const before = this.notedBytes;
+    this.notedBytes = this.device.info.sizeBytes;
+    return this.notedBytes !== before;
+  }
+
+  /** The byte offset of a range of blocks, which must lie on the unit. */
+  offsetOf(lba: number, count: number): number {
+    if (lba + count > this.blocks) throw new CheckCondition(Sense.lbaOutOfRange);
+    return lba * this.blockBytes;
+  }
+
+  /** Runs changes to the shared state one at a time, since each may wait for its record to be stored. */
+  change<T>(task: Task, work: () => T | Promise<T>): Promise<T> {
+    const result = this.lastChange.then(() => {
+      task.stopIfAborted();
+      return work();
+    });
+    this.lastChange = result.catch(() => undefined);
+    return result;
+  }
+}
