@@ -118,11 +118,17 @@ export class Link {
   }
 
   /** Sends what is gathered, then goes on through the socket that `wrap` lays over the present one, as for TLS. */
-  upgrade(wrap: (plain: Socket) => Socket): void {
+  upgrade(wrap: (plain: Socket) => Promise<Socket>): void {
     this.flush();
     this.socket.removeAllListeners('data').removeAllListeners('end');
-    this.socket = wrap(this.socket);
-    this.watch(this.socket);
+    wrap(this.socket).then(
+      (socket) => {
+        this.socket = socket;
+        this.watch(socket);
+        if (this.closed) socket.destroy();
+      },
+      (error: Error) => this.destroy(error),
+    );
   }
 
   /** Reads no more, and closes when all is sent. That takes a peer that reads: follow it with `destroy` in time. */

@@ -1,0 +1,206 @@
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer, type Server } from 'node:net';
+import type { Backing, BackingIdentity } from '../block/backing.js';
+import { type CallOptions, type Completion, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
+import { Cancellation } from '../block/cancellation.js';
+import { HibachiError, messageOf } from '../block/errors.js';
+import { type Log, SILENT_LOG } from '../block/log.js';
+import { formatNbdUri, type NbdLocation, parseNbdUri } from '../block/nbd/uri.js';
+import { ExportFlag } from '../block/nbd/wire.js';
+import { shakeHands } from './nbd/handshake.js';
+import { Reconnector } from './nbd/reconnector.js';
+import { ConnectionLost, Session } from './nbd/session.js';
+import { type Change, sendChange, UnflushedLog } from './nbd/unflushed-log.js';
+
+export { isNbdUri } from '../block/nbd/uri.js';
+
+export interface NbdBackingOptions {
+  readonly readOnly?: boolean;
+  /** False makes a plain client: a lost connection fails every request, and others on this host may open the URI too. */
+  readonly reconnect?: boolean;
+  /** How long a request waits for the server to come back. 30 s unless given. */
+  readonly timeoutMs?: number;
+  /** Writes are kept until they are flushed. At half of this the backing flushes by itself. 128 MiB unless given. */
+  readonly maxUnflushedBytes?: number;
+  readonly log?: Log;
+}
+
+const HANDSHAKE_TIMEOUT_MS = 10_000;
+
+const CAUSES: Readonly<Record<string, string>> = {
+  ECONNREFUSED: 'nothing listens there: start the NBD server, or correct the URI',
+  ENOENT: 'there is no such socket: start the NBD server, or correct the URI',
+  EACCES: 'permission denied: run as the owner of the socket',
+  ENOTFOUND: 'the host name is unknown: correct the URI',
+};
+
+/** Opens an export by its `nbd`, `nbd+unix`, `nbds` or `nbds+unix` URI. */
+export async function openNbdBacking(uri: string, options: NbdBackingOptions = {}): Promise<Backing> {
+  const location = parseNbdUri(uri);
+  // How the connection is secured is no part of which storage it reaches.
+  const id = `uri:${formatNbdUri({ ...location, tls: undefined })}`;
+  const identity: BackingIdentity = { kind: 'nbd', location: formatNbdUri(location), id };
+  let claim: Server | undefined;
+  try {
+    if (!options.readOnly && options.reconnect !== false) claim = await claimOnThisHost(id);
+    return new NbdBacking(identity, location, await openSession(location, new Cancellation()), claim, options);
+  } catch (error) {
+    claim?.close();
+    throw new HibachiError(`cannot open ${identity.location}: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+async function openSession(location: NbdLocation, cancellation: Cancellation): Promise<Session> {
+  try {
+    const { socket, remote } = await shakeHands(location, HANDSHAKE_TIMEOUT_MS, cancellation);
+    return new Session(socket, remote);
+  } catch (error) {
+    const { code = '', reason } = error as { code?: string; reason?: string };
+    const tlsCause = code.startsWith('ERR_SSL') && `TLS failed (${reason ?? code}): check the key or the certificates`;
+    throw new Error(CAUSES[code] ?? (tlsCause || messageOf(error)), { cause: error });
+  }
+}
+
+/** NBD has no locks. A name in the abstract socket namespace is one that ends with its process and needs no folder. */
+async function claimOnThisHost(id: string): Promise<Server> {
+  // Node versions differ in whether they pad the name with zeroes, so it is given at full length.
+  const name = `\0hibachi-backing-${createHash('sha256').update(id).digest('hex')}`.padEnd(107, '-');
+  const claim = createServer((socket) => socket.destroy()).unref();
+  try {
+    await once(claim.listen({ path: name, exclusive: true }), 'listening');
+    return claim;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw error;
+    throw new Error('it is in use as a backing on this host: stop that server, or detach the volume', { cause: error });
+  }
+}
+
+class NbdBacking implements Backing {
+  readonly info: { sizeBytes: number; readonly sectorBytes: number; readonly readOnly: boolean };
+  private readonly remote: Reconnector;
+  private readonly unflushed: UnflushedLog | undefined;
+  private readonly maxUnflushedBytes: number;
+  private ownFlush: Promise<void> | undefined;
+
+  constructor(
+    readonly identity: BackingIdentity,
+    private readonly location: NbdLocation,
+    session: Session,
+    private readonly claim: Server | undefined,
+    options: NbdBackingOptions,
+  ) {
+    const { readOnly = false, reconnect = true, timeoutMs = 30_000, log = SILENT_LOG } = options;
+    const { sizeBytes, sectorBytes } = session.remote;
+    this.info = { sizeBytes, sectorBytes, readOnly: readOnly || session.offers(ExportFlag.READ_ONLY) };
+    this.maxUnflushedBytes = options.maxUnflushedBytes ?? 128 * 2 ** 20;
+    this.unflushed = reconnect ? new UnflushedLog() : undefined;
+    this.remote = new Reconnector(session, {
+      uri: identity.location,
+      timeoutMs,
+      log,
+      reconnect: reconnect ? (closing) => this.reconnect(closing) : undefined,
+    });
+  }
+
+  read(offsetBytes: number, into: Uint8Array, options?: CallOptions): Completion {
+    return (
+      refuseRange(this.info, offsetBytes, into.length) ??
+      this.remote.run((session) => session.read(offsetBytes, into), options?.cancellation)
+    );
+  }
+
+  write(offsetBytes: number, data: Uint8Array, options?: CallOptions): Completion {
+    return this.change({ offsetBytes, lengthBytes: data.length, data }, options);
+  }
+
+  writeZeroes(offsetBytes: number, lengthBytes: number, options?: CallOptions): Completion {
+    return this.change({ offsetBytes, lengthBytes, keepAllocated: options?.keepAllocated }, options);
+  }
+
+  async trim(offsetBytes: number, lengthBytes: number, options?: CallOptions): Promise<void> {
+    await refuseChange(this.info, offsetBytes, lengthBytes);
+    await this.remote.run((session) => session.trim(offsetBytes, lengthBytes), options?.cancellation);
+    if (options?.fua) await this.flush(options);
+  }
+
+  async flush(options?: CallOptions): Promise<void> {
+    if (this.info.readOnly) return;
+    await this.remote.run(async (session) => {
+      const mark = this.unflushed?.mark ?? 0;
+      try {
+        await session.flush();
+      } catch (error) {
+        // The server may have dropped the data, and a second flush would prove nothing. A new session sends it again.
+        if (this.unflushed) session.retire(messageOf(error));
+        throw error;
+      }
+      // Nor does one that ran beside the flush that failed.
+      if (this.unflushed && !session.usable) throw new ConnectionLost('it ended during a flush');
+      this.unflushed?.forgetUpTo(mark);
+    }, options?.cancellation);
+  }
+
+  async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
+    await refuseRange(this.info, offsetBytes, lengthBytes);
+    return this.remote.run((session) => session.extents(offsetBytes, lengthBytes));
+  }
+
+  /** A size is fixed for the life of a connection, so growth shows only on a new one. */
+  async refresh(): Promise<void> {
+    const { session, closing } = this.remote;
+    // Other servers may keep a second client waiting.
+    if (!session.usable || !session.offers(ExportFlag.CAN_MULTI_CONN)) return;
+    const probe = await openSession(this.location, closing).catch(() => undefined);
+    probe?.disconnect();
+    if (!probe || !this.unflushed || probe.remote.sizeBytes <= this.info.sizeBytes) return;
+    session.retire('the export has grown');
+    await this.remote.run(() => Promise.resolve());
+  }
+
+  async close(): Promise<void> {
+    await this.remote.close();
+    this.claim?.close();
+  }
+
+  private async change(change: Change, options: CallOptions = {}): Promise<void> {
+    const { unflushed } = this;
+    const refusal = refuseChange(this.info, change.offsetBytes, change.lengthBytes);
+    if (refusal) return refusal;
+    while (unflushed && unflushed.bytes >= this.maxUnflushedBytes) await this.flushByItself();
+    // FUA would leave older changes in the log, and sending those again would undo a durable write for a moment.
+    const fua = options.fua === true && !unflushed && this.remote.session.offers(ExportFlag.SEND_FUA);
+    await this.remote.run(async (session) => {
+      await sendChange(session, change, fua);
+      unflushed?.add(change);
+    }, options.cancellation);
+    if (options.fua && !fua) await this.flush();
+    // A failure loses nothing: the changes stay in the log, and the write that finds it full reports the cause.
+    if (unflushed && unflushed.bytes >= this.maxUnflushedBytes / 2) this.flushByItself().catch(() => undefined);
+  }
+
+  private flushByItself(): Promise<void> {
+    return (this.ownFlush ??= this.flush().finally(() => (this.ownFlush = undefined)));
+  }
+
+  private async reconnect(closing: Cancellation): Promise<Session> {
+    const session = await openSession(this.location, closing);
+    const stopListening = closing.onCancel(() => session.disconnect());
+    try {
+      const { info } = this;
+      const { sizeBytes, sectorBytes } = session.remote;
+      if (sizeBytes < info.sizeBytes) throw new Error(`the export shrank from ${info.sizeBytes} to ${sizeBytes} bytes`);
+      if (sectorBytes > info.sectorBytes)
+        throw new Error(`its sectors grew from ${info.sectorBytes} to ${sectorBytes} bytes`);
+      if (!info.readOnly && session.offers(ExportFlag.READ_ONLY)) throw new Error('the export has become read-only');
+      await this.unflushed?.resend(session);
+      info.sizeBytes = sizeBytes - (sizeBytes % info.sectorBytes);
+      return session;
+    } catch (error) {
+      session.disconnect();
+      throw error;
+    } finally {
+      stopListening();
+    }
+  }
+}
