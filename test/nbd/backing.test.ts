@@ -1,0 +1,237 @@
+import { readFileSync, truncateSync, writeFileSync, rmSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import fc from 'fast-check';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { openNbdBacking } from '../../src/backing/nbd-backing.js';
+import { Cancellation } from '../../src/block/cancellation.js';
+import { BlockError, UsageError } from '../../src/block/errors.js';
+import { formatNbdUri, parseNbdUri } from '../../src/block/nbd/uri.js';
+import { Random } from '../../src/block/random.js';
+import { MemoryDevice } from '../support/memory-device.js';
+import { scratchFolder } from '../support/run.js';
+import { describeWith } from '../support/tools.js';
+import { Peer } from './peers.js';
+import { KIB, MIB, serveDevices, stall } from './raw-client.js';
+
+async function open(uri, options) {
+  const backing = await openNbdBacking(uri, options);
+  onTestFinished(() => backing.close());
+  return backing;
+}
+
+async function read(backing, offset, length) {
+  const into = Buffer.alloc(length, '?');
+  await backing.read(offset, into);
+  return into;
+}
+
+function image(peer, sizeBytes) {
+  const path = join(peer.folder, 'image');
+  writeFileSync(path, '');
+  truncateSync(path, sizeBytes);
+  return path;
+}
+
+/** Overlapping writes and zeroes in the first MiB, mirrored in `model`. */
+async function scribble(backing, model, seed, steps) {
+  const random = new Random(seed);
+  const { sectorBytes } = backing.info;
+  for (let step = 0; step < steps; step++) {
+    const offset = sectorBytes * random.below(MIB / sectorBytes);
+    const length = Math.min(MIB - offset, sectorBytes * (1 + random.below((300 * KIB) / sectorBytes)));
+    const zeroes = random.chance(0.3);
+    const data = Buffer.alloc(length, zeroes ? 0 : `${seed}/${step} `);
+    data.copy(model, offset);
+    await (zeroes ? backing.writeZeroes(offset, length) : backing.write(offset, data));
+    // The caller's buffer is its own again.
+    data.fill(0xff);
+  }
+}
+
+describe('NBD URIs', () => {
+  it.each([
+    ['NBD://Example.invalid', 'nbd://example.invalid:10809/'],
+    ['nbd://[::1]:99//a%20b/../c', 'nbd://[::1]:99//a%20b/../c'],
+    ['nbd+unix:///d%69sk?socket=/run//x/../a+b%26.sock', 'nbd+unix:///disk?socket=/run/a%2Bb%26.sock'],
+    ['nbd+unix://?socket=a.sock', `nbd+unix:///?socket=${process.cwd()}/a.sock`],
+  ])('%s is normalised', (uri, normal) => {
+    expect(parseNbdUri(formatNbdUri(parseNbdUri(uri)))).toEqual(parseNbdUri(normal));
+  });
+
+  it.each([
+    'nbd://',
+    'nbd:x',
+    'nbd+unix:///x',
+    'nbd+vsock://1',
+    'nbd://h:99999',
+    'nbd://h/%zz',
+    'nbd://h?tls-psk-file=k',
+  ])('%s is refused', (uri) => expect(() => parseNbdUri(uri)).toThrow(UsageError));
+
+  it('keep any export name', () => {
+    const keeps = (exportName) =>
+      [{ path: '/a b' }, { host: '::1', port: 1 }].every(
+        (address) => parseNbdUri(formatNbdUri({ address, exportName })).exportName === exportName,
+      );
+    fc.assert(fc.property(fc.oneof(fc.string(), fc.string({ unit: 'grapheme' })), keeps), { seed: 1 });
+  });
+});
+
+describe('an NBD backing', () => {
+  it('names the cause when it cannot open', async () => {
+    const { server } = await serveDevices({ disk: new MemoryDevice(MIB) });
+    await expect(open(server.uris('other')[0])).rejects.toThrow('refuses export "other"');
+    await expect(open(server.uris('')[0].replace('nbd+', 'nbds+'))).rejects.toThrow('offers no TLS');
+    const path = join(scratchFolder(), 'a.sock');
+    await expect(open(`nbd+unix:///?socket=${path}`)).rejects.toThrow('no such socket');
+    const stranger = createServer((socket) => socket.end('220 a mail server is ready\r\n')).listen(path);
+    onTestFinished(() => void stranger.close());
+    await expect(open(`nbd+unix:///?socket=${path}`)).rejects.toThrow('not an NBD server');
+  });
+
+  it('is open for writing only once on a host, under any spelling', async () => {
+    const { uri } = await serveDevices({ disk: new MemoryDevice(MIB) }, {}, { tcp: true });
+    const first = await open(uri);
+    await expect(open(uri.toUpperCase().slice(0, -1))).rejects.toThrow('in use');
+    const reader = await open(uri, { readOnly: true });
+    await expect(reader.write(0, Buffer.alloc(512))).rejects.toMatchObject({ code: 'EPERM' });
+    await first.close();
+    expect((await open(uri)).identity).toEqual({ kind: 'nbd', location: uri, id: `uri:${uri}` });
+  });
+
+  it('flushes by itself, so that its log stays bounded', async () => {
+    const device = new MemoryDevice(MIB);
+    const gate = stall(device, ({ kind }) => kind === 'flush');
+    const backing = await open((await serveDevices({ device })).uri, { maxUnflushedBytes: 256 * KIB });
+    for (let step = 0; step < 4; step++) await backing.write(0, Buffer.alloc(64 * KIB));
+    const overflow = backing.write(0, Buffer.alloc(512, 1));
+    for (let round = 0; round < 5; round++) expect((await read(backing, 0, 512))[0]).toBe(0);
+    expect(gate.calls).toHaveLength(1);
+    gate.release();
+    await overflow;
+  });
+
+  it('sends its writes again after a failed flush, which may have dropped them', async () => {
+    const device = new MemoryDevice(MIB);
+    const backing = await open((await serveDevices({ device })).uri);
+    await backing.write(0, Buffer.alloc(512, 1));
+    device.intercept = () => (device.pages.clear(), Promise.reject(new BlockError('ENOSPC', 'full')));
+    await expect(backing.flush()).rejects.toMatchObject({ code: 'ENOSPC' });
+    device.intercept = undefined;
+    await backing.flush();
+    expect(device.pages.get(0)[0]).toBe(1);
+  });
+
+  it('sees growth at a refresh', async () => {
+    const device = new MemoryDevice(MIB);
+    const backing = await open((await serveDevices({ device })).uri);
+    device.info.sizeBytes = 2 * MIB;
+    await backing.refresh();
+    expect(await read(backing, MIB, 512)).toEqual(Buffer.alloc(512));
+  });
+
+  it('closes while a request hangs', async () => {
+    const device = new MemoryDevice(MIB);
+    const gate = stall(device);
+    const backing = await open((await serveDevices({ device })).uri);
+    const hung = expect(backing.flush()).rejects.toMatchObject({ code: 'ESHUTDOWN' });
+    await vi.waitUntil(() => gate.calls.length === 1, 60_000);
+    await backing.close();
+    await hung;
+  });
+});
+
+describeWith(['nbdkit', 'qemu-nbd'], 'an NBD backing on other servers', () => {
+  const smallBlocks = 'blocksize-minimum=4K blocksize-preferred=4K blocksize-maximum=64K blocksize-error-policy=error';
+  const bare = (file) => [
+    'eval',
+    `get_size=echo ${2 * MIB}`,
+    `pread=dd if=${file} skip=$4 count=$3 iflag=count_bytes,skip_bytes status=none`,
+    `pwrite=dd of=${file} seek=$4 conv=notrunc oflag=seek_bytes status=none`,
+  ];
+
+  it.each([
+    ['nbdkit', (peer, file) => peer.nbdkit('file', file)],
+    ['qemu-nbd', (peer, file) => peer.qemuNbd('--discard=unmap', file)],
+    ['no structured replies', (peer, file) => peer.nbdkit('--no-sr', 'file', file)],
+    ['only EXPORT_NAME', (peer, file) => peer.nbdkit('--mask-handshake=0', 'file', file)],
+    ['no flush, FUA, trim or zeroes', (peer, file) => peer.nbdkit('--filter=nozero', ...bare(file))],
+    [
+      'blocks of 4K to 64K',
+      (peer, file) => peer.nbdkit('--filter=blocksize-policy', 'file', file, ...smallBlocks.split(' ')),
+    ],
+  ])('keeps every byte: %s', async (_, start) => {
+    const peer = new Peer();
+    const file = image(peer, 2 * MIB);
+    const backing = await open((await start(peer, file)).uri);
+    const model = Buffer.alloc(MIB);
+    await scribble(backing, model, 1, 12);
+    await backing.write(0, Buffer.from(model.fill(7, 0, 4096).subarray(0, 4096)), { fua: true });
+    await backing.trim(MIB, MIB);
+    await backing.flush();
+    expect((await read(backing, 0, MIB)).equals(model)).toBe(true);
+    expect(readFileSync(file).subarray(0, MIB).equals(model)).toBe(true);
+    expect((await backing.extents(0, MIB))[0]).toMatchObject({ hole: false, zero: false });
+  });
+
+  it("reports holes, and the server's errors", async () => {
+    const peer = new Peer();
+    const trigger = join(peer.folder, 'fail');
+    await peer.nbdkit('--filter=error', 'memory', '30T', 'error=ENOSPC', 'error-rate=1', `error-file=${trigger}`);
+    const backing = await open(peer.uri);
+    expect(await backing.extents(2 ** 44, MIB)).toEqual([{ lengthBytes: MIB, hole: true, zero: true }]);
+    writeFileSync(trigger, '');
+    await expect(backing.write(0, Buffer.alloc(512))).rejects.toMatchObject({ code: 'ENOSPC' });
+    await expect(read(backing, 0, 512)).rejects.toMatchObject({ code: 'ENOSPC' });
+    rmSync(trigger);
+    expect(await read(backing, 0, 512)).toEqual(Buffer.alloc(512));
+  });
+
+  it.each(['SIGKILL', 'SIGTERM'])('sends unflushed writes again, in order, after %s', async (signal) => {
+    const peer = new Peer();
+    const file = image(peer, MIB);
+    // The cache filter forgets what was not flushed.
+    const start = () => peer.nbdkit('--filter=cache', 'file', file, 'cache=writeback');
+    const backing = await open((await start()).uri);
+    const model = Buffer.alloc(MIB);
+    for (let round = 0; round < 3; round++) {
+      await scribble(backing, model, round, 30);
+      expect(readFileSync(file).equals(model)).toBe(false);
+      const restarted = peer.stop(signal).then(start);
+      await scribble(backing, model, 10 + round, 10);
+      await Promise.all([restarted, round === 1 && backing.flush(), sleep(20).then(() => read(backing, 0, 512))]);
+      expect((await read(backing, 0, MIB)).equals(model)).toBe(true);
+    }
+    await backing.flush();
+    expect(readFileSync(file).equals(model)).toBe(true);
+  });
+
+  it('fails requests while the server is away or its export is smaller, and heals afterwards', async () => {
+    const peer = await new Peer().nbdkit('memory', '2M');
+    const backing = await open(peer.uri, { timeoutMs: 100 });
+    await backing.write(0, Buffer.alloc(512, 1));
+    await peer.stop();
+    await expect(backing.flush()).rejects.toMatchObject({ code: 'EIO', message: expect.stringContaining('away') });
+    const cancellation = new Cancellation();
+    const withdrawn = backing.flush({ cancellation });
+    cancellation.cancel();
+    await expect(withdrawn).rejects.toMatchObject({ code: 'ECANCELED' });
+
+    await peer.nbdkit('memory', '1M');
+    await vi.waitFor(() => expect(backing.flush()).rejects.toThrow('shrank from 2097152 to 1048576'), 60_000);
+    await peer.stop();
+    await peer.nbdkit('memory', '3M');
+    expect(await vi.waitFor(() => read(backing, 0, 512), 60_000)).toEqual(Buffer.alloc(512, 1));
+    expect(backing.info.sizeBytes).toBe(3 * MIB);
+  });
+
+  it('shows a lost connection when reconnection is off', async () => {
+    const peer = await new Peer().nbdkit('memory', '1M');
+    const backing = await open(peer.uri, { reconnect: false });
+    await peer.stop();
+    await peer.nbdkit('memory', '1M');
+    await expect(backing.flush()).rejects.toMatchObject({ code: 'EIO', message: expect.stringContaining('was lost') });
+  });
+});

@@ -1,0 +1,173 @@
+import { once } from 'node:events';
+import { copyFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { connect as connectTls } from 'node:tls';
+import { describe, expect, it } from 'vitest';
+import { openNbdBacking } from '../../src/backing/nbd-backing.js';
+import { readPskFile } from '../../src/block/nbd/credentials.js';
+import { checkNbdOptions } from '../../src/nbd/server.js';
+import { MemoryDevice } from '../support/memory-device.js';
+import { run, scratchFolder } from '../support/run.js';
+import { describeWith } from '../support/tools.js';
+import { Peer, succeed } from './peers.js';
+import { go, MIB, option, OPTION_ERROR, RawClient, READ, request, serveDevices } from './raw-client.js';
+
+const KEY = '0123456789abcdef'.repeat(4);
+
+function keyFile(content = `alice:${KEY}\n`) {
+  const path = join(scratchFolder(), 'keys.psk');
+  writeFileSync(path, content);
+  return path;
+}
+
+async function certificates() {
+  const cwd = scratchFolder();
+  const make = (name, more) => {
+    const args = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=${name}
+      -keyout ${name}-key.pem -out ${name}-cert.pem -config /dev/null ${more}`;
+    return succeed('openssl', args.split(/\s+/), { cwd });
+  };
+  const signed = '-CA ca-cert.pem -CAkey ca-key.pem -addext basicConstraints=CA:FALSE';
+  await make('ca', '-addext basicConstraints=critical,CA:TRUE -addext keyUsage=keyCertSign');
+  await make('server', `${signed} -addext subjectAltName=DNS:localhost,IP:127.0.0.1`);
+  await make('client', signed);
+  return cwd;
+}
+
+async function roundTrip(uri) {
+  const backing = await openNbdBacking(uri, { reconnect: false });
+  try {
+    const [data, back] = [Buffer.alloc(MIB, 'secret!'), Buffer.alloc(MIB)];
+    await backing.write(0, data);
+    await backing.read(0, back);
+    expect(back.equals(data)).toBe(true);
+  } finally {
+    await backing.close();
+  }
+}
+
+const serve = (settings, options) =>
+  serveDevices({ disk: new MemoryDevice(4 * MIB) }, settings, { tcp: true, ...options });
+const size = (uri) => run('nbdinfo', ['--size', uri]);
+const plain = (uri) => uri.replace('nbds', 'nbd');
+const as = (user, uri, file) => `${uri.replace('://', `://${user}@`)}?tls-psk-file=${file}`;
+
+function qemuIo(credentials, { port }) {
+  const image = `driver=nbd,host=127.0.0.1,port=${port},tls-creds=tls`;
+  const commands = ['-c', 'write -P 7 1M 2M', '-c', 'read -P 7 1M 2M'];
+  return succeed('qemu-io', ['--object', `${credentials},id=tls,endpoint=client`, '--image-opts', image, ...commands]);
+}
+
+describeWith(['nbdinfo', 'qemu-io', 'nbdkit', 'openssl'], 'NBD over TLS', () => {
+  it.each([true, false])(
+    'admits the holders of a key, and nobody else (reusing the read buffer: %s)',
+    async (reuseReadBuffer) => {
+      const file = keyFile();
+      const { uri, address, logged } = await serve({ 'tls-psk': file }, { reuseReadBuffer });
+      expect((await size(as('alice', uri, file))).stdout).toBe(`${4 * MIB}\n`);
+      await qemuIo(`tls-creds-psk,dir=${join(file, '..')},username=alice`, address);
+      await roundTrip(as('alice', uri, file));
+      expect(logged).toEqual([]);
+
+      const wrong = keyFile(`alice:${'ff'.repeat(32)}\nbob:${KEY}\n`);
+      for (const refused of [plain(uri), as('alice', uri, wrong), as('bob', uri, wrong)]) {
+        expect((await size(refused)).code).toBe(1);
+        await expect(roundTrip(refused)).rejects.toThrow(/requires TLS|TLS failed/);
+      }
+      expect(logged.join()).toContain('TLS failed');
+      expect(logged.join()).not.toContain(KEY);
+    },
+  );
+
+  it('shows a certificate, and may demand one', async () => {
+    const [folder, foreign, anonymous] = [await certificates(), await certificates(), scratchFolder()];
+    copyFileSync(join(folder, 'ca-cert.pem'), join(anonymous, 'ca-cert.pem'));
+    const open = await serve({ 'tls-certificates': folder, tls: 'optional' });
+    await roundTrip(plain(open.uri));
+    await roundTrip(`${open.uri}?tls-certificates=${anonymous}`);
+    await expect(roundTrip(`${open.uri}?tls-certificates=${foreign}`)).rejects.toThrow(/certificate|signature/);
+    await expect(roundTrip(`${open.uri}?tls-certificates=${folder}&tls-hostname=other`)).rejects.toThrow('altnames');
+    // A certificate is no proof of holding the key.
+    await expect(roundTrip(as('alice', open.uri, keyFile()))).rejects.toThrow(/certificate|TLS failed/);
+
+    const { uri, address } = await serve({ 'tls-certificates': folder, 'tls-verify-peer': 'on' });
+    expect((await size(`${uri}?tls-certificates=${folder}`)).code).toBe(0);
+    await qemuIo(`tls-creds-x509,dir=${folder}`, address);
+    copyFileSync(join(folder, 'ca-cert.pem'), join(foreign, 'ca-cert.pem'));
+    for (const other of [anonymous, foreign]) {
+      expect((await size(`${uri}?tls-certificates=${other}`)).code).toBe(1);
+      await expect(roundTrip(`${uri}?tls-certificates=${other}`)).rejects.toThrow('cannot open');
+    }
+
+    copyFileSync(join(foreign, 'server-key.pem'), join(folder, 'server-key.pem'));
+    await expect(serve({ 'tls-certificates': folder })).rejects.toThrow('must match the certificate');
+  });
+
+  it('reaches nbdkit as a backing', async () => {
+    const [file, folder] = [keyFile(), await certificates()];
+    for (const [flags, query] of [
+      [[`--tls-psk=${file}`], `tls-psk-file=${file}`],
+      [[`--tls-certificates=${folder}`, '--tls-verify-peer'], `tls-certificates=${folder}`],
+    ]) {
+      const peer = await new Peer().nbdkit('--tls=require', ...flags, 'memory', '1M');
+      await roundTrip(`${peer.uri.replace('nbd+', 'nbds+')}&${query}`);
+    }
+  });
+});
+
+describe('STARTTLS', () => {
+  it('forgets what was negotiated before it, and is taken once', async () => {
+    const client = await RawClient.greeted((await serve({ 'tls-psk': keyFile(), tls: 'optional' })).address);
+    for (const bytes of [option(8), option(5)]) expect((await client.ask(bytes))[0].type).toBe(1);
+    const pskCallback = () => ({ identity: 'alice', psk: Buffer.from(KEY, 'hex') });
+    client.use(connectTls({ socket: client.socket, pskCallback, checkServerIdentity: () => undefined }));
+    await once(client.socket, 'secureConnect');
+    expect((await client.ask(option(5)))[0].type).toBe(OPTION_ERROR + 3);
+    await client.ask(go());
+    expect(await client.call(request(READ, 0, 512), 512)).toEqual({ cookie: 1n, error: 0, data: Buffer.alloc(512) });
+  });
+
+  it('lets nothing through in plain text when it is required', async () => {
+    const { address, logged } = await serve({ 'tls-psk': keyFile() });
+    const client = await RawClient.greeted(address);
+    for (const bytes of [option(3), option(8), go()]) expect((await client.ask(bytes))[0].type).toBe(OPTION_ERROR + 5);
+    client.send(option(5), go());
+    await client.hungUp();
+    const old = await RawClient.greeted(address);
+    old.send(option(1));
+    await expect(old.take(1)).rejects.toThrow('closed');
+    expect(logged).toEqual([expect.stringContaining('plain text follows'), expect.stringContaining('TLS is required')]);
+  });
+
+  it('counts against the time for the handshake', async () => {
+    const { address, logged } = await serve({ 'tls-psk': keyFile(), 'nbd-handshake-timeout': '300ms' });
+    const client = await RawClient.greeted(address);
+    client.send(option(5));
+    await client.hungUp();
+    expect(logged).toEqual([expect.stringContaining('no handshake')]);
+  });
+});
+
+describe('TLS settings', () => {
+  // This only checks: nothing listens.
+  const check = (settings) => () => checkNbdOptions({ addresses: [{ host: '0.0.0.0', port: 0 }], settings });
+
+  it('must require TLS beyond loopback, unless waived', () => {
+    expect(check({})).toThrow('--insecure');
+    expect(check({ 'tls-psk': keyFile(), tls: 'optional' })).toThrow('--tls require');
+    expect(check({ tls: 'require', insecure: 'on' })).toThrow('needs --tls-certificates or --tls-psk');
+    expect(check({ 'tls-certificates': scratchFolder() })).toThrow('server-cert.pem for TLS: there is no such file');
+    expect(check({ insecure: 'on' })).not.toThrow();
+    expect(check({ 'tls-psk': keyFile() })).not.toThrow();
+  });
+
+  it('take a key file however it was saved, and never quote it', () => {
+    const saved = `\ufeff# keys\r\n\r\n zoë : ${KEY.toUpperCase()} \r\n`;
+    for (const bytes of [Buffer.from(saved), Buffer.from(saved, 'utf16le'), Buffer.from(saved, 'utf16le').swap16()]) {
+      expect([...readPskFile(keyFile(bytes))]).toEqual([['zoë', Buffer.from(KEY, 'hex')]]);
+    }
+    for (const bad of ['', KEY, `a:${KEY}x`, 'a:0123456789', `a:${KEY}\na:${KEY}00`]) {
+      expect(() => readPskFile(keyFile(bad))).toThrow(/^(?!.*0123456789).*keys\.psk/);
+    }
+  });
+});
