@@ -5,6 +5,59 @@ import { join } from 'node:path';
 import { HibachiError, messageOf } from './errors.js';
 import { PACKAGE_ROOT } from './version.js';
 
+export enum MapMode {
+  ReadOnly,
+  /** Pages come from a disk, and are read ahead. */
+  PageCache,
+  Memory,
+  /** `MAP_SYNC`, with libpmem's stores. Fails with ELIBACC if only the library is missing. */
+  Persistent,
+}
+
+export interface Mapping {
+  readonly read: (offsetBytes: number, into: Uint8Array) => number | undefined;
+  readonly write: (offsetBytes: number, data: Uint8Array) => number | undefined;
+  /** Flushes a range from the processor's caches, and waits for that and for all earlier writes. */
+  persist(offsetBytes: number, lengthBytes: number): number;
+  close(): void;
+}
+
+export enum Operation {
+  Read,
+  Write,
+  Sync,
+  Allocate,
+  Punch,
+  Zero,
+  Discard,
+  DropCache,
+  SeekData,
+  SeekHole,
+  Size,
+}
+
+export enum RingMode {
+  Interrupt,
+  /** The device interrupts, and the caller watches the ring. */
+  PollRing,
+  /** The kernel polls the device's queue, from the caller's thread. */
+  PollDevice,
+}
+
+/** Holds at most its depth of jobs. The caller keeps their buffers alive until it has reaped them. */
+export interface NativeQueue {
+  add(tag: number, what: Operation, offsetBytes: number, lengthBytes: number, data?: Uint8Array | Uint8Array[]): void;
+  /** Submits what was added. True if some job has ended already, and no signal will tell. */
+  start(): boolean;
+  /** Stores a tag and a result for each finished job, and gives their number. */
+  reap(results: Float64Array): number;
+  keepAlive(wanted: boolean): void;
+  /** A polled ring signals only by this timer, and goes on signalling until it is set again. 0 turns it off. */
+  wakeAfter(delayNs: number): void;
+  /** Only when it has no jobs. */
+  close(): void;
+}
+
 export interface Addon {
   /** Signed. */
   crc32c(data: Uint8Array, previous: number): number;
@@ -12,6 +65,22 @@ export interface Addon {
   readonly crc32cInHardware: boolean;
   allocateAligned(lengthBytes: number): Buffer | undefined;
   lockMemory(memory: Uint8Array): number;
+  map(fd: number, sizeBytes: number, mode: MapMode): Mapping | number;
+  openThreads(fd: number, depth: number, alignmentBytes: number, onSignal: () => void): NativeQueue | number;
+  openRing(
+    fd: number,
+    depth: number,
+    alignmentBytes: number,
+    onSignal: () => void,
+    mode: RingMode,
+  ): NativeQueue | number;
+  lockFile(fd: number, exclusive: boolean): number;
+  setDirect(fd: number, on: boolean): number;
+  describeDevice(fd: number): { sizeBytes: number; sectorBytes: number; readOnly: boolean } | number;
+  /** An alignment of 0 means that the file has no direct I/O. */
+  describeFile(path: string): { birthNs?: bigint; directAlignmentBytes?: number };
+  becomeIoFlusher(threadIds: number[]): number;
+  sendDatagram(address: Uint8Array, message: Uint8Array): number;
 }
 
 let addon: Addon | undefined;
@@ -26,10 +95,8 @@ function load(path: string): Addon {
     return createRequire(import.meta.url)(path) as Addon;
   } catch (error) {
     const cause = existsSync(path) ? `cannot be loaded (${messageOf(error).split('\n')[0]})` : 'is not built';
-    const folder = `'${PACKAGE_ROOT.replaceAll("'", "'\\''")}'`;
-    throw new HibachiError(
-      `the native addon ${cause}. With g++, make and python3 installed, run: cd ${folder} && npx node-gyp rebuild`,
-      { cause: error },
-    );
+    const script = `'${join(PACKAGE_ROOT, 'scripts', 'build-addon.js').replaceAll("'", "'\\''")}'`;
+    const advice = `With g++, make and python3 installed, run: node ${script}${existsSync(path) ? ' --force' : ''}`;
+    throw new HibachiError(`the native addon ${cause}. ${advice}`, { cause: error });
   }
 }
