@@ -1,0 +1,96 @@
+/** Opens a backing for the first time by its location, and later by its identity. */
+import { existsSync, statSync } from 'node:fs';
+import { resolve } from 'node:path';
+import type { Backing, BackingIdentity } from '../block/backing.js';
+import { HibachiError, UsageError } from '../block/errors.js';
+import { Claim } from '../block/linux/claim.js';
+import { SysfsDevice } from '../block/linux/sysfs.js';
+import { checkActive, deviceId, fileId, findDevice, GIVEN_ID, hasId } from './identity.js';
+import { LocalBacking } from './local-backing.js';
+
+export { InUseError } from '../block/linux/holders.js';
+
+const ADOPT = 'If it was moved or copied on purpose, point the volume at it with hibachi attach --adopt';
+
+export interface BackingOptions {
+  readonly readOnly?: boolean;
+}
+
+export interface NewBackingOptions extends BackingOptions {
+  /** Stands in for the storage's own identity. It is then found by its path alone. */
+  readonly id?: string;
+}
+
+/** `location` is a file, a block device or an NBD URI. */
+export async function openBacking(location: string, options: NewBackingOptions = {}): Promise<Backing> {
+  if (options.id !== undefined && !/^[^\p{Cc}]{1,128}$/u.test(options.id)) {
+    throw new UsageError('an --id has 1 to 128 printable characters');
+  }
+  return openLocal(resolve(location), options, async (claim) => {
+    const { sizeBytes } = claim.measure();
+    if (sizeBytes % 512 !== 0) {
+      throw new HibachiError(
+        `${claim.subject} ends inside a sector, at ${sizeBytes} bytes. Pad it with truncate -s %512`,
+      );
+    }
+    return options.id === undefined ? ownId(claim) : GIVEN_ID + options.id;
+  });
+}
+
+/** Refuses, unwritten, anything but the storage that `identity` names. The result has its present location. */
+export async function reopenBacking(identity: BackingIdentity, options: BackingOptions = {}): Promise<Backing> {
+  const { id, location, kind } = identity;
+  const isGiven = id.startsWith(GIVEN_ID);
+  const path = kind === 'device' && !isGiven ? await locate(identity) : location;
+  if (!existsSync(path)) throw new HibachiError(`the backing ${path} is missing. Bring it back. ${ADOPT}`);
+  // What counts is what was opened: a name can pass to another device at any time.
+  return openLocal(path, options, async (claim) => {
+    const matches = async (): Promise<boolean> =>
+      claim.device ? hasId(claim.device, id) : fileId(`/proc/self/fd/${claim.fd}`) === id;
+    if (claim.kind === kind && (isGiven || (await matches()))) return id;
+    throw new HibachiError(`the backing ${path} is not the ${kind} that was attached (${id}). Put that back. ${ADOPT}`);
+  });
+}
+
+function openLocal(
+  path: string,
+  options: BackingOptions,
+  identify: (claim: Claim) => Promise<string>,
+): Promise<Backing> {
+  return Claim.open(path, { role: 'backing', readOnly: options.readOnly ?? false }, async (claim) => {
+    if (claim.device) checkActive(claim.device);
+    const id = await identify(claim);
+    if (claim.measure().sizeBytes === 0) {
+      const advice = claim.kind === 'file' ? 'Give it a size with truncate -s SIZE' : 'Check that the device is set up';
+      throw new HibachiError(`${claim.subject} is empty. ${advice}`);
+    }
+    return new LocalBacking(claim, { kind: claim.kind === 'file' ? 'file' : 'device', location: path, id });
+  });
+}
+
+async function ownId(claim: Claim): Promise<string> {
+  if (claim.kind === 'file') return fileId(`/proc/self/fd/${claim.fd}`);
+  const id = claim.device && (await deviceId(claim.device));
+  if (id === undefined) {
+    throw new HibachiError(
+      `${claim.subject} has no UUID, WWID or serial number to be found by after a reboot. ` +
+        'Name it by a path that never changes, and add --id NAME',
+    );
+  }
+  // An id that two devices have is refused now, not at the next start.
+  await findDevice(id, claim.path);
+  return id;
+}
+
+async function locate({ id, location }: BackingIdentity): Promise<string> {
+  const stats = statSync(location, { bigint: true, throwIfNoEntry: false });
+  const present = stats?.isBlockDevice() ? SysfsDevice.byNumber(stats.rdev) : undefined;
+  const found = await findDevice(id, present?.path ?? location);
+  if (found) return found.name === present?.name ? location : found.path;
+  if (present) checkActive(present);
+  const other = present && (await deviceId(present));
+  const now = other ? `, which is now another device (${other})` : '';
+  throw new HibachiError(
+    `the backing ${id} is missing. It was last at ${location}${now}. Connect or assemble it. ${ADOPT}`,
+  );
+}

@@ -1,0 +1,240 @@
+import { copyFileSync, linkSync, readFileSync, renameSync, rmSync, statSync, truncateSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { InUseError, openBacking, reopenBacking } from '../../src/backing/open.js';
+import { probeContents } from '../../src/backing/probe.js';
+import { allocateAligned } from '../../src/block/aligned.js';
+import { Cancellation } from '../../src/block/cancellation.js';
+import { Random } from '../../src/block/random.js';
+import { openCacheDevice } from '../../src/nvram/open-device.js';
+import { LOOP_NEEDS, loopDevice, mountedExt4, sparseFile, system } from '../support/loop-device.js';
+import { scratchFolder } from '../support/run.js';
+import { describeWith } from '../support/tools.js';
+
+const MIB = 2 ** 20;
+
+async function closing(opening) {
+  const device = await opening;
+  onTestFinished(() => device.close());
+  return device;
+}
+const open = (location, options) => closing(openBacking(location, options));
+const reopen = (identity) => closing(reopenBacking(identity));
+
+async function identityOf(location, options) {
+  const backing = await open(location, options);
+  await backing.close();
+  return backing.identity;
+}
+
+/** Rounds of neighbouring changes, all in flight together, against a plain buffer. */
+async function exercise(path, sectorBytes) {
+  const backing = await open(path);
+  const { sizeBytes } = backing.info;
+  expect(backing.info.sectorBytes).toBe(sectorBytes);
+  const random = new Random(3);
+  const model = Buffer.alloc(sizeBytes);
+  for (let round = 0; round < 4; round++) {
+    const changes = [];
+    for (let at = 0, length; at < sizeBytes; at += length) {
+      length = Math.min(sizeBytes - at, sectorBytes * random.pick([1, 1, 3, 8, 40]));
+      const data = random.chance(0.5) ? allocateAligned(length) : Buffer.alloc(length + 1).subarray(1);
+      const options = { fua: random.chance(0.05), keepAllocated: random.chance(0.5) };
+      if (random.chance(0.2)) continue;
+      if (random.chance(0.2)) changes.push(backing.writeZeroes(at, length, options));
+      else changes.push(backing.write(at, data.fill(1 + random.below(255)), options));
+      model.set(data, at);
+    }
+    await Promise.all(changes);
+    const all = Buffer.alloc(sizeBytes, 0xee);
+    const reads = [];
+    for (let at = 0; at < sizeBytes; at += 5 * sectorBytes)
+      reads.push(backing.read(at, all.subarray(at, at + 5 * sectorBytes)));
+    await Promise.all(reads);
+    expect(all.equals(model)).toBe(true);
+  }
+  await backing.flush();
+  expect(readFileSync(path).equals(model)).toBe(true);
+  await backing.trim(0, sizeBytes);
+  await expect(backing.read(sizeBytes, Buffer.alloc(sectorBytes))).rejects.toMatchObject({ code: 'EINVAL' });
+  await backing.close();
+  await expect(backing.write(0, Buffer.alloc(sectorBytes))).rejects.toMatchObject({ code: 'ESHUTDOWN' });
+}
+
+describe('a backing file', () => {
+  it.each(['/var/tmp', '/dev/shm'])('keeps what is written in %s', (parent) =>
+    exercise(sparseFile(MIB + 512, scratchFolder(parent)), 512),
+  );
+
+  it('keeps offsets past 2^32 pages apart', async () => {
+    const backing = await open(sparseFile(30 * 2 ** 40, scratchFolder('/dev/shm')));
+    await backing.write(2 ** 44, Buffer.alloc(512, 5));
+    const [low, high] = [Buffer.alloc(512), Buffer.alloc(512)];
+    await Promise.all([backing.read(0, low), backing.read(2 ** 44, high)]);
+    expect([low[0], high[0]]).toEqual([0, 5]);
+  });
+
+  it('tells holes from data, and frees what is trimmed', async () => {
+    const path = sparseFile(8 * MIB);
+    const backing = await open(path);
+    await backing.write(2 * MIB, Buffer.alloc(2 * MIB, 1));
+    const hole = (lengthBytes) => ({ lengthBytes, hole: true, zero: true });
+    const data = { lengthBytes: 2 * MIB, hole: false, zero: false };
+    expect(await backing.extents(MIB, 6 * MIB)).toEqual([hole(MIB), data, hole(3 * MIB)]);
+    await backing.trim(0, 8 * MIB);
+    expect(statSync(path).blocks).toBe(0);
+    await backing.writeZeroes(0, MIB, { keepAllocated: true });
+    expect(statSync(path).blocks * 512).toBeGreaterThanOrEqual(MIB);
+  });
+
+  it('follows growth, and gives EIO for what was cut off', async () => {
+    const path = sparseFile(MIB);
+    const backing = await open(path);
+    truncateSync(path, 2 * MIB + 100);
+    await backing.refresh();
+    expect(backing.info.sizeBytes).toBe(2 * MIB);
+    truncateSync(path, MIB);
+    await expect(backing.read(MIB - 4096, Buffer.alloc(8192))).rejects.toThrow('has shrunk');
+  });
+
+  it('refuses changes when read-only, and drops a cancelled request', async () => {
+    const path = sparseFile(MIB);
+    const reader = await open(path, { readOnly: true });
+    await expect(reader.writeZeroes(0, 512)).rejects.toMatchObject({ code: 'EPERM' });
+    await reader.close();
+    const cancellation = new Cancellation();
+    const write = (await open(path)).write(0, Buffer.alloc(4096, 1), { cancellation });
+    cancellation.cancel();
+    await expect(write).rejects.toMatchObject({ code: 'ECANCELED' });
+    expect(readFileSync(path)[0]).toBe(0);
+  });
+
+  it('is refused when it is missing, copied or made anew', async () => {
+    const path = sparseFile(MIB);
+    const identity = await identityOf(path);
+    renameSync(path, `${path}.away`);
+    await expect(reopen(identity)).rejects.toThrow(/is missing.*--adopt/);
+    copyFileSync(`${path}.away`, path);
+    await expect(reopen(identity)).rejects.toThrow(/not the file that was attached.*--adopt/);
+    renameSync(`${path}.away`, path);
+    await (await reopen(identity)).close();
+    rmSync(path);
+    // File times move in ticks of up to 10 ms.
+    await new Promise((resolve) => setTimeout(resolve, 20));
+    sparseFile(MIB, join(path, '..'));
+    await expect(reopen(identity)).rejects.toThrow('not the file');
+  });
+
+  it('is refused when it is the cache under another name', async () => {
+    const path = sparseFile(MIB);
+    linkSync(path, `${path}.link`);
+    await closing(openCacheDevice(path));
+    await expect(open(`${path}.link`)).rejects.toThrow('already open as the cache or as another volume');
+  });
+
+  it('is refused when it is empty, ragged or a folder', async () => {
+    await expect(open(sparseFile(0))).rejects.toThrow('is empty');
+    await expect(open(sparseFile(1000))).rejects.toThrow('ends inside a sector');
+    await expect(open(scratchFolder())).rejects.toThrow('is a folder');
+    await expect(open(sparseFile(MIB), { id: 'a\nb' })).rejects.toThrow('--id');
+  });
+});
+
+describeWith([...LOOP_NEEDS, 'fsfreeze'], 'a backing device', () => {
+  it.each([512, 4096])('keeps what is written on %i-byte sectors', (sectorBytes) =>
+    exercise(loopDevice(sparseFile(MIB), '--sector-size', sectorBytes).path, sectorBytes),
+  );
+
+  it.each([MIB, MIB + 512])('exports 512-byte sectors from a file of %i bytes on 4096-byte ones', (sizeBytes) =>
+    exercise(sparseFile(sizeBytes, mountedExt4(16 * MIB, 4096).folder), 512),
+  );
+
+  it('is found under a new name, and another device at the old one is refused', async () => {
+    const file = sparseFile(MIB);
+    const first = loopDevice(file);
+    const identity = await identityOf(first.path);
+    const stranger = loopDevice(sparseFile(MIB));
+    const second = loopDevice(file);
+    first.detach();
+    // As if the stranger had taken its name.
+    const moved = { ...identity, location: stranger.path };
+    const found = await vi.waitFor(async () => {
+      const now = (await reopen(moved).then((backing) => backing.close().then(() => backing))).identity;
+      expect(now.location).toBe(second.path);
+      return now;
+    });
+    expect(found.id).toBe(identity.id);
+    second.detach();
+    await vi.waitFor(() => expect(reopen(moved)).rejects.toThrow(/is missing.*now another device/));
+  });
+
+  it('cannot be opened under two names', async () => {
+    const file = sparseFile(MIB);
+    const [first, second] = [loopDevice(file), loopDevice(file)];
+    await open(first.path);
+    const errors = await Promise.all([first.path, second.path, file].map((name) => open(name).catch((error) => error)));
+    expect(errors.map((error) => error instanceof InUseError && error.pid)).toEqual(Array(3).fill(process.pid));
+  });
+
+  it('is refused while it is mounted, and so is its file', async () => {
+    const { folder, device, file } = mountedExt4(16 * MIB);
+    for (const name of [device, file]) await expect(open(name)).rejects.toThrow(`${device} is mounted on ${folder}`);
+  });
+
+  it('needs --id when nothing identifies it, and must be writable', async () => {
+    const file = sparseFile(MIB);
+    await expect(open(loopDevice(file, '--read-only').path)).rejects.toThrow('read-only');
+    const { path } = loopDevice(file);
+    rmSync(file);
+    await expect(open(path)).rejects.toThrow('--id');
+    expect((await reopen(await identityOf(path, { id: 'shelf 1' }))).identity.id).toBe('given:shelf 1');
+  });
+
+  it('follows growth', async () => {
+    const file = sparseFile(MIB);
+    const { path } = loopDevice(file);
+    const backing = await open(path);
+    truncateSync(file, 2 * MIB);
+    system('losetup', '--set-capacity', path);
+    await backing.refresh();
+    expect(backing.info.sizeBytes).toBe(2 * MIB);
+  });
+
+  it('reports a full disk as ENOSPC', async () => {
+    const backing = await open(sparseFile(64 * MIB, mountedExt4(16 * MIB).folder));
+    await expect(backing.write(0, Buffer.alloc(20 * MIB))).rejects.toMatchObject({ code: 'ENOSPC' });
+  });
+
+  it('holds up nothing else while it hangs, closes, and stays locked until the calls end', async () => {
+    const { folder } = mountedExt4(16 * MIB);
+    const path = sparseFile(MIB, folder);
+    const backing = await open(path);
+    system('fsfreeze', '--freeze', folder);
+    let writes;
+    try {
+      const cancellation = new Cancellation();
+      const write = (at, options) => backing.write(at, Buffer.alloc(4096), options).catch((error) => error.code);
+      writes = Promise.all(Array.from({ length: 40 }, (_, index) => write(index * 8192)));
+      const cancelled = write(MIB - 4096, { cancellation });
+      await exercise(sparseFile(65_536), 512);
+      cancellation.cancel();
+      expect(await cancelled).toBe('ECANCELED');
+      await backing.close();
+      await expect(open(path, { readOnly: true })).rejects.toBeInstanceOf(InUseError);
+    } finally {
+      system('fsfreeze', '--unfreeze', folder);
+    }
+    expect(await writes).toEqual([...Array(32).fill(undefined), ...Array(8).fill('ESHUTDOWN')]);
+    await open(path);
+  });
+
+  it('is probed for what it holds', async () => {
+    const path = sparseFile(8 * MIB);
+    const backing = await open(path);
+    expect(await probeContents(path, backing)).toEqual({ blank: true, signature: undefined });
+    await backing.write(MIB - 512, Buffer.alloc(512, 1));
+    expect(await probeContents(path, backing)).toEqual({ blank: false, signature: undefined });
+    system('mkfs.ext4', '-q', '-F', '-L', 'my data', path);
+    expect((await probeContents(path, backing)).signature).toBe('ext4 (filesystem) labelled "my data"');
+  });
+});
