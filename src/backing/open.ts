@@ -7,17 +7,17 @@ import { Claim } from '../block/linux/claim.js';
 import { SysfsDevice } from '../block/linux/sysfs.js';
 import { checkActive, deviceId, fileId, findDevice, GIVEN_ID, hasId } from './identity.js';
 import { LocalBacking } from './local-backing.js';
+import { isNbdUri, type NbdBackingOptions, openNbdBacking } from './nbd-backing.js';
 
 export { InUseError } from '../block/linux/holders.js';
 
 const ADOPT = 'If it was moved or copied on purpose, point the volume at it with hibachi attach --adopt';
 
-export interface BackingOptions {
-  readonly readOnly?: boolean;
-}
+/** Files and devices know only `readOnly`. */
+export type BackingOptions = NbdBackingOptions;
 
 export interface NewBackingOptions extends BackingOptions {
-  /** Stands in for the storage's own identity. It is then found by its path alone. */
+  /** Stands in for the identity of a file or device, which is then found by its path alone. */
   readonly id?: string;
 }
 
@@ -26,6 +26,7 @@ export async function openBacking(location: string, options: NewBackingOptions =
   if (options.id !== undefined && !/^[^\p{Cc}]{1,128}$/u.test(options.id)) {
     throw new UsageError('an --id has 1 to 128 printable characters');
   }
+  if (isNbdUri(location)) return openNbdBacking(location, options);
   return openLocal(resolve(location), options, async (claim) => {
     const { sizeBytes } = claim.measure();
     if (sizeBytes % 512 !== 0) {
@@ -40,6 +41,7 @@ export async function openBacking(location: string, options: NewBackingOptions =
 /** Refuses, unwritten, anything but the storage that `identity` names. The result has its present location. */
 export async function reopenBacking(identity: BackingIdentity, options: BackingOptions = {}): Promise<Backing> {
   const { id, location, kind } = identity;
+  if (kind === 'nbd') return openNbdBacking(location, options);
   const isGiven = id.startsWith(GIVEN_ID);
   const path = kind === 'device' && !isGiven ? await locate(identity) : location;
   if (!existsSync(path)) throw new HibachiError(`the backing ${path} is missing. Bring it back. ${ADOPT}`);

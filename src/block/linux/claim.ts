@@ -17,7 +17,7 @@ const RETRY_MS = 100;
 const CLOSE_GRACE_MS = 1000;
 
 export interface ClaimOptions {
-  readonly role: 'cache' | 'backing';
+  readonly role: 'cache' | 'backing' | 'member' | 'target';
   /** Several readers may share a file. */
   readonly readOnly: boolean;
 }
