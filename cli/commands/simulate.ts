@@ -1,4 +1,5 @@
 import { Option, type Command } from 'commander';
+import type { Study } from '../../replay/report/simulation-report.js';
 import { findAsPaper } from '../../replay/simulate/comparison.js';
 import { runsAsCsv } from '../../replay/simulate/csv.js';
 import { planRuns } from '../../replay/simulate/plan.js';
@@ -16,6 +17,7 @@ interface Flags extends SweepFlags {
   readonly json?: boolean;
   readonly csv?: boolean;
   readonly timeline?: boolean;
+  readonly report?: string;
   readonly iolog?: string;
   readonly iologTarget?: string;
   readonly listSettings?: boolean;
@@ -29,6 +31,7 @@ export function register(program: Command): void {
     .option('--json', 'print every counter and setting as JSON')
     .addOption(new Option('--csv', 'print a row of CSV for each run').conflicts('json'))
     .option('--timeline', "with --json: add each run's desired size, dirty size and OBP over time")
+    .option('--report <file.html>', "write a page with the paper's figures and a summary")
     .option('--iolog <file>', "save one run's array writes, final drain included, as a fio log")
     .option('--iolog-target <path>', `the file that fio writes to when it plays the log (default: ${DEFAULT_FIO_FILE})`)
     .option('--list-settings', 'show the keys of --set');
@@ -53,10 +56,15 @@ async function run(traces: string[], flags: Flags): Promise<void> {
     throw new UsageError(`--iolog saves one run, and this makes ${runCount}: give one trace, --policy and --cache`);
   }
   if (iolog === undefined && flags.iologTarget !== undefined) throw new UsageError('--iolog-target needs --iolog FILE');
-  checkOutputs({ '--iolog': iolog }, [...traces, ...(flags.policy ?? []).filter(isPolicyFile)]);
+  checkOutputs({ '--iolog': iolog, '--report': flags.report }, [
+    ...traces,
+    ...(flags.policy ?? []).filter(isPolicyFile),
+  ]);
 
-  const { stats, ...result } = await withProgress('Simulating', (onProgress) =>
-    simulate(traces, plans, {
+  // Loaded only when asked for: Plot takes longer to load than most traces take to simulate.
+  const reports = flags.report === undefined ? undefined : await import('../../replay/report/simulation-report.js');
+  const study = await withProgress<Study>('Simulating', (onProgress) =>
+    (reports?.simulateForReport ?? simulate)(traces, plans, {
       traceOptions: traceOptionsFrom(flags),
       threads: threadsFrom(flags),
       timeline: flags.timeline,
@@ -65,9 +73,15 @@ async function run(traces: string[], flags: Flags): Promise<void> {
       onProgress,
     }),
   );
+  const runs = study.runs.map((run) => (flags.timeline ? run : { ...run, timeline: undefined }));
+  const result = { version: study.version, note: study.note, traces: study.traces, runs };
   for (const { trace, notes } of result.traces) printTraceNotes(trace, notes);
-  const paper = flags.paper ? findAsPaper(result, stats) : undefined;
+  const paper = flags.paper ? findAsPaper(result, study.stats) : undefined;
   if (flags.json) printJson({ ...result, paper });
   else print(flags.csv ? runsAsCsv(result.runs) : formatSimulation(result, paper));
+  if (flags.report !== undefined) {
+    reports?.writeSimulationReport(flags.report, study, { paper: flags.paper });
+    note(plain(`Wrote ${flags.report}.`));
+  }
   if (iolog !== undefined) note(plain(`Wrote ${iolog}. fio plays it with --read_iolog, and --replay_redirect=TARGET.`));
 }
