@@ -1,9 +1,25 @@
 /** Finds the md array under a backing, and where the backing's stripes begin. */
+import { existsSync } from 'node:fs';
+import { HibachiError } from '../src/block/errors.js';
 import { stripeBytes, type ArrayGeometry } from '../src/block/geometry.js';
+import { SysfsDevice } from '../src/block/linux/sysfs.js';
 import { PAGE_BYTES } from '../src/block/page.js';
 import { readSegments, type StackOptions } from './device-mapper.js';
-import { isArray, PARITY_DISKS, raid10Copies, readHealth, type ArrayHealth } from './health.js';
-import { KERNEL_SECTOR_BYTES, SysfsDevice, type SysfsOptions } from './sysfs.js';
+import { PARITY_DISKS, raid10Copies, readHealth, type ArrayHealth } from './health.js';
+import {
+  deviceAt,
+  deviceHolding,
+  devicesBelow,
+  isArray,
+  isMapped,
+  isPartition,
+  isStoppedArray,
+  KERNEL_SECTOR_BYTES,
+  nodeOf,
+  numberOf,
+  sizeBytesOf,
+  type SysfsOptions,
+} from './sysfs.js';
 
 interface Placement {
   /** Absent where the backing has no stripes of its own: a mirror, a file, a thin volume. */
@@ -27,7 +43,7 @@ const WORST_FIRST = ['failed', 'inactive', 'degraded', 'ok'];
 
 /** For a device or a file. Undefined if no md array is under it. It runs dmsetup for a logical volume. */
 export function describeArray(path: string, options: StackOptions = {}): ArrayDescription | undefined {
-  const device = SysfsDevice.at(path, options);
+  const device = deviceAt(path, options);
   if (device) return describeDevice(device, options);
   const health = arrayHealth(path, options);
   return health && { health };
@@ -38,25 +54,41 @@ export function describeDevice(device: SysfsDevice, options: StackOptions = {}):
   if (!health) return undefined;
   const placement = place(device, options);
   if (!placement.geometry || placement.geometry.offsetBytes % PAGE_BYTES === 0) return { health, ...placement };
-  const warning = `${device.path} starts inside a 4 KiB row of the array, so each page costs two: align it to a stripe`;
+  const warning = `${nodeOf(device)} starts inside a 4 KiB row of the array, so each page costs two: align it to a stripe`;
   return { health, warning };
 }
 
 /** Reads only sysfs, so it is cheap to poll. Of several arrays under one volume, it gives the one worst off. */
 export function arrayHealth(path: string, options?: SysfsOptions): ArrayHealth | undefined {
-  const device = SysfsDevice.at(path, options) ?? SysfsDevice.under(path, options);
+  const device = deviceHolding(path, options);
   return device && worstHealth(device);
 }
 
-export function listArrays(options?: SysfsOptions): SysfsDevice[] {
-  // A stopped array stays in sysfs, empty, for as long as its node is opened now and then.
-  return SysfsDevice.all(options).filter((device) => isArray(device) && device.text('md/array_state') !== 'clear');
+/** The array under each path, or with no paths, every array of the host. */
+export function describeArrays(paths: readonly string[], options: StackOptions = {}): ArrayDescription[] {
+  if (paths.length === 0) {
+    const arrays = SysfsDevice.all(options.root).filter((device) => isArray(device) && !isStoppedArray(device));
+    arrays.sort((a, b) => a.name.localeCompare(b.name, 'en', { numeric: true }));
+    return arrays.flatMap((array) => describeDevice(array, options) ?? []);
+  }
+  return paths.map((path) => {
+    const description = describeArray(path, options);
+    if (description) return description;
+    const cause = existsSync(path) ? 'is not on an md array' : 'does not exist';
+    throw new HibachiError(`${path} ${cause}: "hibachi raid status" alone lists the arrays`);
+  });
 }
 
 /** The topmost arrays at or below a device, each once. */
 export function arraysUnder(device: SysfsDevice): SysfsDevice[] {
   if (isArray(device)) return [device];
-  return [...new Map(device.lower.flatMap(arraysUnder).map((array) => [array.name, array])).values()];
+  return [
+    ...new Map(
+      devicesBelow(device)
+        .flatMap(arraysUnder)
+        .map((array) => [array.name, array]),
+    ).values(),
+  ];
 }
 
 function worstHealth(device: SysfsDevice): ArrayHealth | undefined {
@@ -66,16 +98,16 @@ function worstHealth(device: SysfsDevice): ArrayHealth | undefined {
 
 function place(device: SysfsDevice, options: StackOptions): Placement {
   if (isArray(device)) return { geometry: readGeometry(device) };
-  const whole = device.whole;
-  if (whole) return shifted(place(whole, options), (device.number('start') ?? 0) * KERNEL_SECTOR_BYTES);
-  return device.has('dm') ? placeVolume(device, options) : {};
+  if (isPartition(device))
+    return shifted(place(device.disk(), options), (numberOf(device, 'start') ?? 0) * KERNEL_SECTOR_BYTES);
+  return isMapped(device) ? placeVolume(device, options) : {};
 }
 
 function readGeometry(array: SysfsDevice): ArrayGeometry | undefined {
-  const word = array.text('md/level') ?? '';
+  const word = array.attribute('md/level') ?? '';
   const level = STRIPED_LEVELS[word];
-  const chunkBytes = array.number('md/chunk_size');
-  const raidDisks = array.number('md/raid_disks');
+  const chunkBytes = numberOf(array, 'md/chunk_size');
+  const raidDisks = numberOf(array, 'md/raid_disks');
   if (level === undefined || !chunkBytes || !raidDisks) return undefined;
   // Where near copies do not divide the members, chunks wrap around, and the pattern repeats after one for each member.
   const near = level === 10 ? raid10Copies(array).near : 1;
@@ -96,12 +128,14 @@ function shifted(placement: Placement, byBytes: number): Placement {
 /** An extended volume has several segments, whose stripes may not line up. The alignment that covers most wins. */
 function placeVolume(volume: SysfsDevice, options: StackOptions): Placement {
   const segments = readSegments(volume, options);
-  if (!segments) return { warning: `cannot tell where ${volume.path} lies on the array: install dmsetup, run as root` };
+  if (!segments)
+    return { warning: `cannot tell where ${nodeOf(volume)} lies on the array: install dmsetup, run as root` };
   const other = segments.find(({ target }) => target !== 'linear');
-  if (other) return { warning: `${volume.path} is a ${other.target} volume: only linear ones are written by stripe` };
+  if (other)
+    return { warning: `${nodeOf(volume)} is a ${other.target} volume: only linear ones are written by stripe` };
 
   const alignments = new Map<string, { placement: Placement; bytes: number }>();
-  const below = new Map(volume.lower.map((device) => [device.text('dev'), place(device, options)]));
+  const below = new Map(devicesBelow(volume).map((device) => [device.attribute('dev'), place(device, options)]));
   for (const { startBytes, lengthBytes, parameters } of segments) {
     const placement = shifted(below.get(parameters[0]) ?? {}, Number(parameters[1]) * KERNEL_SECTOR_BYTES - startBytes);
     const { geometry } = placement;
@@ -111,7 +145,7 @@ function placeVolume(volume: SysfsDevice, options: StackOptions): Placement {
   }
   const [{ placement, bytes }] = [...alignments.values()].sort((a, b) => b.bytes - a.bytes);
   if (alignments.size === 1 || !placement.geometry) return placement;
-  const share = Math.floor((100 * bytes) / volume.sizeBytes);
-  const cause = `the segments of ${volume.path} start at different places in a stripe`;
+  const share = Math.floor((100 * bytes) / sizeBytesOf(volume));
+  const cause = `the segments of ${nodeOf(volume)} start at different places in a stripe`;
   return { ...placement, warning: `${cause}, and write-back fits ${share}% of it: extend volumes by whole stripes` };
 }

@@ -1,6 +1,7 @@
 /** The table of a device-mapper device. sysfs names the devices below a logical volume, but not where on them it lies. */
 import { spawnSync } from 'node:child_process';
-import { KERNEL_SECTOR_BYTES, type SysfsDevice, type SysfsOptions } from './sysfs.js';
+import type { SysfsDevice } from '../src/block/linux/sysfs.js';
+import { KERNEL_SECTOR_BYTES, type SysfsOptions } from './sysfs.js';
 import { toolEnvironment } from './tool.js';
 
 const DMSETUP_TIMEOUT_MS = 10_000;
@@ -19,7 +20,7 @@ export interface Segment {
 
 /** Undefined if the table cannot be read. */
 export function readSegments(device: SysfsDevice, { readTable = runDmsetup }: StackOptions): Segment[] | undefined {
-  const lines = readTable(device.text('dev') ?? '')?.match(/^\d+ \d+ \S.*$/gm);
+  const lines = readTable(device.attribute('dev') ?? '')?.match(/^\d+ \d+ \S.*$/gm);
   return lines?.map((line) => {
     const [start, length, target, ...parameters] = line.trim().split(' ');
     const [startBytes, lengthBytes] = [start, length].map((sectors) => Number(sectors) * KERNEL_SECTOR_BYTES);

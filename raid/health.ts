@@ -1,6 +1,7 @@
 /** The state of one md array, from the attributes in the kernel's admin guide ("RAID arrays"). */
+import type { SysfsDevice } from '../src/block/linux/sysfs.js';
 import { formatTime } from '../src/block/units.js';
-import { KERNEL_SECTOR_BYTES, type SysfsDevice } from './sysfs.js';
+import { KERNEL_SECTOR_BYTES, nodeOf, numberOf, sizeBytesOf } from './sysfs.js';
 
 export interface ArrayMember {
   readonly device: string;
@@ -50,57 +51,49 @@ export interface ArrayHealth extends ArrayShape {
   readonly stripeCacheRows?: number;
 }
 
-export function isArray(device: SysfsDevice): boolean {
-  return device.has('md/array_state');
-}
-
 export const PARITY_DISKS: Readonly<Partial<Record<string, number>>> = { raid4: 1, raid5: 1, raid6: 2 };
 
 /** RAID10 keeps the counts of its near and far copies in the two low bytes of its layout. */
 export function raid10Copies(array: SysfsDevice): { near: number; far: number } {
-  const layout = array.number('md/layout') ?? 0;
+  const layout = numberOf(array, 'md/layout') ?? 0;
   return { near: layout % 256 || 1, far: Math.floor(layout / 256) % 256 || 1 };
 }
 
 export function readHealth(array: SysfsDevice): ArrayHealth {
-  const level = array.text('md/level') ?? '';
-  const shape = { raidDisks: array.number('md/raid_disks') ?? 0, chunkBytes: array.number('md/chunk_size') ?? 0 };
+  const level = array.attribute('md/level') ?? '';
+  const shape = { raidDisks: numberOf(array, 'md/raid_disks') ?? 0, chunkBytes: numberOf(array, 'md/chunk_size') ?? 0 };
   const members = readMembers(array);
-  const consistencyPolicy = array.text('md/consistency_policy');
+  const consistencyPolicy = array.attribute('md/consistency_policy');
   const facts = {
-    device: array.path,
+    device: nodeOf(array),
     uuid: array
-      .text('md/uuid')
+      .attribute('md/uuid')
       ?.replaceAll('-', '')
       .replace(/(.{8})(?!$)/g, '$1:'),
     level,
     state: readState(array, level, shape.raidDisks, members),
-    readOnly: array.text('md/array_state') === 'readonly',
-    sizeBytes: array.sizeBytes,
+    readOnly: array.attribute('md/array_state') === 'readonly',
+    sizeBytes: sizeBytesOf(array),
     ...shape,
-    missingDisks: array.number('md/degraded') ?? 0,
+    missingDisks: numberOf(array, 'md/degraded') ?? 0,
     members,
     sync: readSync(array),
     reshapingFrom: readOldShape(array, shape),
     consistencyPolicy,
     writeHole: PARITY_DISKS[level] !== undefined && consistencyPolicy !== 'ppl' && consistencyPolicy !== 'journal',
-    mismatchSectors: array.number('md/mismatch_cnt'),
-    stripeCacheRows: array.number('md/stripe_cache_size'),
+    mismatchSectors: numberOf(array, 'md/mismatch_cnt'),
+    stripeCacheRows: numberOf(array, 'md/stripe_cache_size'),
   };
   return { ...facts, summary: summarize(facts) };
 }
 
 function readMembers(array: SysfsDevice): ArrayMember[] {
-  const entries = array.list('md').filter((entry) => entry.startsWith('dev-'));
-  const members = entries.map((entry): ArrayMember => {
-    const flags = (array.text(`md/${entry}/state`) ?? '').split(',');
-    const slot = flags.includes('faulty') ? undefined : array.number(`md/${entry}/slot`);
-    return {
-      device: array.linked(`md/${entry}/block`)?.path ?? `/dev/${entry.slice('dev-'.length)}`,
-      slot,
-      state: memberState(flags, slot),
-      correctedErrors: array.number(`md/${entry}/errors`) ?? 0,
-    };
+  const members = array.members().map((member): ArrayMember => {
+    const folder = `md/dev-${member.name}`;
+    const flags = (array.attribute(`${folder}/state`) ?? '').split(',');
+    const slot = flags.includes('faulty') ? undefined : numberOf(array, `${folder}/slot`);
+    const correctedErrors = numberOf(array, `${folder}/errors`) ?? 0;
+    return { device: nodeOf(member), slot, state: memberState(flags, slot), correctedErrors };
   });
   return members.sort((a, b) => (a.slot ?? Number.MAX_SAFE_INTEGER) - (b.slot ?? Number.MAX_SAFE_INTEGER));
 }
@@ -114,10 +107,10 @@ function memberState(flags: readonly string[], slot: number | undefined): ArrayM
 }
 
 function readState(array: SysfsDevice, level: string, raidDisks: number, members: ArrayMember[]): ArrayHealth['state'] {
-  const word = array.text('md/array_state');
+  const word = array.attribute('md/array_state');
   if (word === undefined || word === 'clear' || word === 'inactive') return 'inactive';
   if (word === 'broken') return 'failed';
-  const missing = array.number('md/degraded') ?? 0;
+  const missing = numberOf(array, 'md/degraded') ?? 0;
   if (missing === 0) return 'ok';
   const working = new Set(members.filter(({ state }) => state === 'active').map(({ slot }) => slot));
   if (level === 'raid10') return hasEveryChunk(array, raidDisks, working) ? 'degraded' : 'failed';
@@ -137,11 +130,11 @@ function hasEveryChunk(array: SysfsDevice, raidDisks: number, working: ReadonlyS
 }
 
 function readSync(array: SysfsDevice): ArraySync | undefined {
-  const action = array.text('md/sync_action');
+  const action = array.attribute('md/sync_action');
   if (action === undefined || action === 'idle') return undefined;
-  const [done, total] = (array.text('md/sync_completed') ?? '').split('/').map(Number);
+  const [done, total] = (array.attribute('md/sync_completed') ?? '').split('/').map(Number);
   if (!(total > 0)) return { action };
-  const bytesPerSecond = (array.number('md/sync_speed') ?? 0) * 1024;
+  const bytesPerSecond = (numberOf(array, 'md/sync_speed') ?? 0) * 1024;
   const bytesLeft = (total - done) * KERNEL_SECTOR_BYTES;
   return {
     action,
@@ -151,9 +144,9 @@ function readSync(array: SysfsDevice): ArraySync | undefined {
 }
 
 function readOldShape(array: SysfsDevice, shape: ArrayShape): ArrayShape | undefined {
-  if (array.number('md/reshape_position') === undefined) return undefined;
+  if (numberOf(array, 'md/reshape_position') === undefined) return undefined;
   const old = (attribute: string, same: number): number =>
-    Number(/\((\d+)\)/.exec(array.text(attribute) ?? '')?.[1] ?? same);
+    Number(/\((\d+)\)/.exec(array.attribute(attribute) ?? '')?.[1] ?? same);
   return { raidDisks: old('md/raid_disks', shape.raidDisks), chunkBytes: old('md/chunk_size', shape.chunkBytes) };
 }
 

@@ -1,7 +1,8 @@
 /** Whether a cache device outlives one of the disks under it. Dirty data has no other copy. */
+import type { SysfsDevice } from '../src/block/linux/sysfs.js';
 import { readSegments, type StackOptions } from './device-mapper.js';
-import { isArray, readHealth } from './health.js';
-import { SysfsDevice } from './sysfs.js';
+import { readHealth } from './health.js';
+import { deviceHolding, devicesBelow, isArray, isMapped, nodeOf } from './sysfs.js';
 
 export interface Redundancy {
   /** `unknown` where Linux cannot see: Btrfs, ZFS, a network mount. A hardware mirror looks like one disk. */
@@ -15,7 +16,7 @@ const REDUNDANT_LEVEL = /^raid(1|4|5|6|10)(_|$)/;
 
 /** For a device, or for the file system that holds a file. */
 export function describeRedundancy(path: string, options: StackOptions = {}): Redundancy {
-  const device = SysfsDevice.at(path, options) ?? SysfsDevice.under(path, options);
+  const device = deviceHolding(path, options);
   return device ? redundancyOf(device, options) : { state: 'unknown', reason: `no one block device holds ${path}` };
 }
 
@@ -23,18 +24,19 @@ export function redundancyOf(device: SysfsDevice, options: StackOptions): Redund
   if (isArray(device)) {
     const { level, state, summary, raidDisks } = readHealth(device);
     if (REDUNDANT_LEVEL.test(level) && raidDisks > 1) {
-      if (state === 'ok') return { state: 'redundant', reason: `${device.path} is a ${level}` };
-      return { state: 'degraded', reason: `${device.path} is a ${level}, but ${summary}` };
+      if (state === 'ok') return { state: 'redundant', reason: `${nodeOf(device)} is a ${level}` };
+      return { state: 'degraded', reason: `${nodeOf(device)} is a ${level}, but ${summary}` };
     }
-  } else if (device.has('dm') && device.lower.length > 1) {
+  } else if (isMapped(device) && devicesBelow(device).length > 1) {
     const segments = readSegments(device, options);
-    if (!segments) return { state: 'unknown', reason: `dmsetup cannot read the table of ${device.path}` };
+    if (!segments) return { state: 'unknown', reason: `dmsetup cannot read the table of ${nodeOf(device)}` };
     const mirrored = segments.every(
       ({ target, parameters }) => target === 'mirror' || (target === 'raid' && REDUNDANT_LEVEL.test(parameters[0])),
     );
-    if (mirrored) return { state: 'redundant', reason: `${device.path} is a device-mapper RAID (lvs has its health)` };
+    if (mirrored)
+      return { state: 'redundant', reason: `${nodeOf(device)} is a device-mapper RAID (lvs has its health)` };
   }
-  const below = device.lower.map((lower) => redundancyOf(lower, options));
+  const below = devicesBelow(device).map((lower) => redundancyOf(lower, options));
   below.sort((a, b) => WORST_FIRST.indexOf(a.state) - WORST_FIRST.indexOf(b.state));
-  return below.at(0) ?? { state: 'single', reason: `${device.path} is a single device` };
+  return below.at(0) ?? { state: 'single', reason: `${nodeOf(device)} is a single device` };
 }

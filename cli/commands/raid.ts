@@ -1,0 +1,71 @@
+import type { Command } from 'commander';
+import { createArray, planArray } from '../../raid/create.js';
+import { describeArrays, type ArrayDescription } from '../../raid/describe.js';
+import { parseChunk } from '../../raid/geometry-text.js';
+import { commandLine } from '../../raid/tool.js';
+import { choice } from '../../src/block/setting.js';
+import { example, parsedBy, repeated } from '../options.js';
+import { note, plain, print, printJson } from '../output.js';
+import { formatArray } from '../raid-view.js';
+
+interface CreateFlags {
+  level?: 5 | 6;
+  chunk?: number;
+  spare?: string[];
+  ppl?: boolean;
+  assumeClean?: boolean;
+  destroyData?: boolean;
+  dryRun?: boolean;
+  json?: boolean;
+}
+
+export function register(program: Command): void {
+  const raid = program
+    .command('raid')
+    .description('make and inspect md arrays')
+    .addHelpText('after', example('hibachi raid create /dev/md0 /dev/sd[b-g] --ppl', 'hibachi raid status'));
+
+  raid
+    .command('create')
+    .description('make a RAID5 with mdadm, from disks that are blank and idle')
+    .argument('<array>', '/dev/mdN or /dev/md/NAME')
+    .argument('<members...>', 'disks or partitions')
+    .option('--level <5|6>', 'RAID level (default: 5)', parsedBy(parseLevel))
+    .option('--chunk <size>', 'chunk size (default: 512K)', parsedBy(parseChunk))
+    .option('--ppl', "close RAID5's write hole with md's partial parity log, at some cost in write speed")
+    .option('--spare <disk>', 'add a hot spare; may repeat', repeated(String))
+    .option('--assume-clean', 'skip the first resync: only for disks that hold nothing but zeroes')
+    .option('--destroy-data', 'take members that have data on them')
+    .option('--dry-run', 'check the members and show the mdadm command, but change nothing')
+    .option('--json', 'print JSON')
+    .addHelpText('after', example('hibachi raid create /dev/md0 /dev/sd[b-g] --ppl --dry-run'))
+    .action(create);
+
+  raid
+    .command('status')
+    .description("show arrays' geometry, members, resync or reshape, and consistency policy")
+    .argument('[devices...]', 'arrays, or partitions, logical volumes or files on them (default: every array)')
+    .option('--json', 'print JSON')
+    .addHelpText('after', example('hibachi raid status /dev/md0'))
+    .action((devices: string[], flags: { json?: boolean }) => show(describeArrays(devices), flags.json));
+}
+
+function parseLevel(text: string): number {
+  return Number(choice(['5', '6']).parse(text.replace(/^raid/i, '')));
+}
+
+async function create(array: string, members: string[], flags: CreateFlags): Promise<void> {
+  const plan = await planArray({ ...flags, array, members, spares: flags.spare, chunkBytes: flags.chunk });
+  const command = ['mdadm', ...plan.mdadmArguments];
+  for (const warning of plan.warnings) note(`Warning: ${plain(warning)}.`);
+  if (flags.dryRun) return flags.json ? printJson({ command }) : print(plain(commandLine(command)));
+  note(plain(commandLine(command)));
+  await createArray(plan);
+  show(describeArrays([array]), flags.json);
+  note(`To have it assembled at boot, add the output of "mdadm --detail --brief ${array}" to mdadm.conf.`);
+}
+
+function show(arrays: readonly ArrayDescription[], json = false): void {
+  if (json) printJson({ arrays: arrays.map(({ health, ...placement }) => ({ ...health, ...placement })) });
+  else print(arrays.map(formatArray).join('\n\n') || 'There are no md arrays. "hibachi raid create" makes one.');
+}

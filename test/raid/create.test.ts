@@ -1,0 +1,67 @@
+import { writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import fc from 'fast-check';
+import { describe, expect, it, vi } from 'vitest';
+import { mdadmArguments } from '../../raid/create.js';
+import { GEOMETRY } from '../../raid/geometry-text.js';
+import { commandLine, runTool } from '../../raid/tool.js';
+import { UsageError } from '../../src/block/errors.js';
+import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
+import { hibachi, run, scratchFolder } from '../support/run.js';
+
+describe('the mdadm command', () => {
+  const request = { array: '/dev/md0', members: ['/dev/a', '/dev/b', '/dev/c'] };
+
+  it('asks for a partial parity log in place of a bitmap', () => {
+    expect(mdadmArguments({ ...request, ppl: true, chunkBytes: 65536, spares: ['/dev/d'] }).join(' ')).toBe(
+      '--create /dev/md0 --run --metadata=1.2 --level=5 --chunk=64 --raid-devices=3 --spare-devices=1 ' +
+        '--consistency-policy=ppl /dev/a /dev/b /dev/c /dev/d',
+    );
+  });
+
+  it('keeps a member from being read as an option or a keyword', () => {
+    const members = ['missing', '--force', 'a b'];
+    expect(mdadmArguments({ ...request, members }).slice(-3)).toEqual(members.map((name) => resolve(name)));
+  });
+
+  it.each([
+    [{ array: '/dev/sdb' }, /no name for an array/],
+    [{ members: ['/dev/a', '/dev/b'] }, /takes 3 to 256 members, not 2/],
+    [{ level: 6, ppl: true, members: ['a', 'b', 'c', 'd'] }, /only for RAID5/],
+  ])('is refused for %j', (change, message) => {
+    expect(() => mdadmArguments({ ...request, ...change })).toThrow(message);
+  });
+
+  it('is shown so that a shell reads the same words', async () => {
+    const words = [...fc.sample(fc.string(), { seed: 1, numRuns: 200 }), "it's", '$HOME', '*', '~'];
+    const { stdout } = await run('sh', ['-c', commandLine(['printf', '%s\\n', ...words])]);
+    expect(stdout.split('\n').slice(0, -1)).toEqual(words);
+  });
+
+  it('is not run on what is no disk', async () => {
+    const folder = scratchFolder();
+    const files = ['a', 'b', 'c'].map((name) => join(folder, name));
+    for (const file of files) writeFileSync(file, 'kept');
+    const { code, stderr } = await hibachi(['raid', 'create', '/dev/md/unmade', ...files, '--dry-run']);
+    expect([code, stderr]).toEqual([1, expect.stringContaining(`${files[0]} is not a block device`)]);
+  });
+});
+
+it('gives the install command for a missing program', async ({ onTestFinished }) => {
+  vi.stubEnv('PATH', scratchFolder());
+  onTestFinished(() => vi.unstubAllEnvs());
+  await expect(runTool('fio', ['--version'])).rejects.toThrow('apt-get install fio');
+});
+
+describe('a geometry in words', () => {
+  it.each([
+    ['raid5:6:512K', PAPER_GEOMETRY],
+    [' RAID-6:8:64kib:1M', { level: 6, dataDisks: 6, chunkBytes: 65536, offsetBytes: 2 ** 20 }],
+    ['10:4:1m', { level: 10, dataDisks: 2, chunkBytes: 2 ** 20, offsetBytes: 0 }],
+  ])('reads %j', (text, geometry) => expect(GEOMETRY.parse(text)).toEqual(geometry));
+
+  it.each(['', 'raid1:2:64K', 'raid5:2:64K', 'raid10:5:64K', 'raid5:6:512', 'raid5:6:96K', 'raid5:6:64K:512'])(
+    'refuses %j',
+    (text) => expect(() => GEOMETRY.parse(text)).toThrow(UsageError),
+  );
+});
