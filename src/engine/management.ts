@@ -46,6 +46,21 @@ export interface StoredStatus {
   readonly volumes: readonly StoredVolumeStatus[];
 }
 
+export interface InspectedStatus extends StoredStatus {
+  /** Headers that could have named any page. With any, `dirtyBytes` may be too low, and the cache is not served. */
+  readonly damagedHeaders: number;
+}
+
+export interface CheckReport extends InspectedStatus {
+  /** True if no data is damaged or unaccounted for. */
+  readonly healthy: boolean;
+  readonly pagesChecked: number;
+  /** Every range, however many. */
+  readonly lost: readonly VolumeRanges[];
+  /** Faults that cost no data, and that the next start mends. */
+  readonly mendable: readonly string[];
+}
+
 export type VolumeState =
   | 'ok'
   /** Writes to the array fail and are being retried. */
@@ -130,6 +145,8 @@ export interface Management {
   detach(name: string, options?: { readonly discardDirty?: boolean }): Promise<void>;
   /** Ends even if an array fails or hangs. Drains every volume unless one is named. */
   drain(volume?: string): Promise<DrainReport>;
+  /** Reads and checks every dirty page while hosts are served. Headers are read only at a start, and by `checkCache`. */
+  verify(): Promise<CheckReport>;
   /** Changes a setting now, and stores it. With a volume, for that volume alone. */
   set(key: string, value: string, volume?: string): Promise<void>;
   /** Refuses new requests, commits, and closes the devices. It does not drain, and cuts short a drain in progress. */

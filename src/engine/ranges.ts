@@ -1,0 +1,38 @@
+import { PAGE_BYTES } from '../block/page.js';
+import type { ByteRange, VolumeRanges } from './management.js';
+import { eachStretch, maskBytes } from './sectors.js';
+
+const MAX_RANGES = 1000;
+const MAX_PAGES = 2 ** 20;
+
+/** Gathers sectors of pages, in any order, into byte ranges for a report. */
+export class RangeList {
+  bytes = 0;
+  private readonly pages: [page: number, mask: number][] = [];
+
+  constructor(private readonly maxRanges = MAX_RANGES) {}
+
+  add(page: number, mask: number): this {
+    this.bytes += maskBytes(mask);
+    if (mask !== 0 && (this.pages.length < MAX_PAGES || this.maxRanges === Infinity)) this.pages.push([page, mask]);
+    return this;
+  }
+
+  ranges(): ByteRange[] {
+    const ranges: { offsetBytes: number; lengthBytes: number }[] = [];
+    for (const [page, mask] of this.pages.sort(([a], [b]) => a - b)) {
+      eachStretch(mask, (from, to) => {
+        const [offsetBytes, last] = [page * PAGE_BYTES + from, ranges.at(-1)];
+        if (last && last.offsetBytes + last.lengthBytes === offsetBytes) last.lengthBytes += to - from;
+        else ranges.push({ offsetBytes, lengthBytes: to - from });
+      });
+      if (ranges.length > this.maxRanges) return ranges.slice(0, this.maxRanges);
+    }
+    return ranges;
+  }
+
+  /** As a list of one, or of none if there is nothing to report. */
+  report(volume: string): VolumeRanges[] {
+    return this.bytes === 0 ? [] : [{ volume, bytes: this.bytes, ranges: this.ranges() }];
+  }
+}

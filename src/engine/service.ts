@@ -1,0 +1,75 @@
+import type { Backing } from '../block/backing.js';
+import type { Completion } from '../block/block-device.js';
+import { BlockError, HibachiError } from '../block/errors.js';
+import type { Export, ExportState } from '../block/export.js';
+import type { Log } from '../block/log.js';
+import { ArrayPort } from './array-port.js';
+import type { Cache } from './cache.js';
+import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from './catalog.js';
+import type { Tuning } from './tuning.js';
+import { VolumeDevice } from './volume-device.js';
+import type { Volume } from './volume.js';
+import { WriteBack } from './write-back.js';
+import { Writer } from './writer.js';
+
+/** A volume with its backing open: everything that serves it. */
+export class Service {
+  readonly array: ArrayPort;
+  readonly writeBack: WriteBack;
+  readonly device: VolumeDevice;
+  readonly export: Export;
+
+  constructor(
+    private readonly cache: Cache,
+    readonly volume: Volume,
+    backing: Backing,
+    private readonly timeoutMs: () => number,
+    tuning: Tuning,
+    log: Log,
+  ) {
+    const { media } = cache.buffer;
+    this.array = new ArrayPort(backing, volume, media);
+    this.writeBack = new WriteBack(cache, volume, this.array, timeoutMs, log);
+    const writer = new Writer(cache, volume, this.array, this.writeBack, tuning);
+    this.device = new VolumeDevice(cache, volume, this.array, writer);
+    const { name, lun, serial, naa } = volume.record.facts;
+    const state = exportState(media.catalog, volume.record);
+    this.export = { name, device: this.device, scsi: { lun, serial, naa }, state };
+  }
+
+  /** Waits for something that needs the array, but fails once the time limit has passed. */
+  inTime(work: Completion): Promise<void> {
+    return new Promise((resolve, reject) => {
+      if (!work) return resolve();
+      const stopTimer = this.cache.clock.after(this.timeoutMs(), () => reject(this.volume.explain('it timed out')));
+      void work.then(resolve, reject).finally(stopTimer);
+    });
+  }
+
+  /** Takes no more requests and starts no more writes to the array. */
+  stop(): void {
+    this.device.closed = true;
+    this.writeBack.stop();
+    this.volume.account.failWaiters(new BlockError('ESHUTDOWN', `volume ${this.volume.name} is closed`));
+  }
+}
+
+function exportState(catalog: Catalog, record: VolumeRecord): ExportState {
+  const values = record.exportState;
+  return {
+    load: (name) => values.get(name),
+    async save(name, value) {
+      const others = [...values].filter(([other]) => other !== name);
+      const bytes = [...others, [name, value] as const].reduce(
+        (sum, [key, stored]) => sum + 24 + Buffer.byteLength(key) + (stored?.length ?? 0),
+        0,
+      );
+      if (bytes > MAX_EXPORT_STATE_BYTES) {
+        throw new HibachiError(`a volume keeps at most ${MAX_EXPORT_STATE_BYTES} bytes of a front end's state`);
+      }
+      if (value) values.set(name, Buffer.from(value));
+      else values.delete(name);
+      await catalog.save();
+    },
+  };
+}

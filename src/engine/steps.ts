@@ -1,0 +1,53 @@
+/** Lets one piece of code complete inline when nothing makes it wait, and later when something does. */
+import type { Completion } from '../block/block-device.js';
+import { asBlockError } from '../block/errors.js';
+
+/** Like an async function, with `yield promise` for `await`. */
+export type Steps<T = void> = Generator<Promise<unknown>, T, unknown>;
+
+export function runSteps(steps: Steps): Completion {
+  try {
+    const first = steps.next();
+    return first.done ? undefined : resume(steps, first.value);
+  } catch (error) {
+    return Promise.reject(asBlockError(error));
+  }
+}
+
+async function resume(steps: Steps, firstWait: Promise<unknown>): Promise<void> {
+  try {
+    for (let wait: Promise<unknown> | void = firstWait; wait;) {
+      const step: IteratorResult<Promise<unknown>, void> = await wait.then(
+        (value) => steps.next(value),
+        (error) => steps.throw(error),
+      );
+      wait = step.value;
+    }
+  } catch (error) {
+    throw asBlockError(error);
+  }
+}
+
+/** Waits for every one, since each may hold a caller's buffer, and then fails if any did. */
+export async function allDone(completions: readonly Completion[]): Promise<void> {
+  for (const result of await Promise.allSettled(completions)) if (result.status === 'rejected') throw result.reason;
+}
+
+export function ignore(): void {}
+
+/** Runs `work` one call at a time. Callers that arrive during a run share the next one, which starts after them. */
+export class SharedRun {
+  private running: Promise<void> | undefined;
+  private next: Promise<void> | undefined;
+
+  constructor(private readonly work: () => Promise<void>) {}
+
+  run(): Promise<void> {
+    return (this.next ??= (this.running ?? Promise.resolve()).then(() => {
+      this.next = undefined;
+      const run = this.work();
+      this.running = run.catch(ignore);
+      return run;
+    }));
+  }
+}
