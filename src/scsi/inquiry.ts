@@ -93,7 +93,6 @@ function blockLimits({ device, blockBytes }: LogicalUnit): Buffer {
   const { geometry } = device.info;
   const stripe = geometry && stripeBytes(geometry) <= MAX_TRANSFER_BYTES ? geometry : undefined;
   const data = Buffer.alloc(64);
-  data[4] = 0x01; // WSNZ: a WRITE SAME of no blocks is refused, rather than taken to mean the whole disk
   data[5] = MAX_COMPARE_AND_WRITE_BLOCKS;
   data.writeUInt16BE(Math.min((stripe?.chunkBytes ?? PAGE_BYTES) / blockBytes, 0x8000), 6);
   data.writeUInt32BE(MAX_TRANSFER_BYTES / blockBytes, 8);

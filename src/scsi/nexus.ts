@@ -132,12 +132,11 @@ export class Nexus {
     const idle = tasks.filter((task) => task.stage !== 'running');
     for (const task of tasks) {
       task.cancellation.cancel();
-      if (tell) {
-        task.status = Status.taskAborted;
-        task.dataIn = NO_BYTES;
-        task.respond();
-      }
       this.end(task);
+      if (!tell) continue;
+      task.status = Status.taskAborted;
+      task.dataIn = NO_BYTES;
+      task.respond();
     }
     for (const task of idle) task.onReleased();
     this.startWaiting();
@@ -152,8 +151,8 @@ export class Nexus {
   private finish(task: Task): void {
     const ordering = this.barriers > 0;
     if (task.stage !== 'ended') {
-      task.respond();
       this.end(task);
+      task.respond();
     }
     task.onReleased();
     if (ordering) this.startWaiting();

@@ -1,9 +1,8 @@
 /** UNMAP, WRITE SAME and GET LBA STATUS (SBC-3, 4.7). */
-import { setImmediate } from 'node:timers/promises';
 import { blockCountByte, lbaOf, readUint64, writeUint64 } from './fields.js';
 import { MAX_UNMAP_BYTES, MAX_UNMAP_DESCRIPTORS, MAX_WRITE_SAME_BYTES, PIECE_BYTES } from './limits.js';
 import type { LogicalUnit } from './logical-unit.js';
-import { checkedLength, flagsOf } from './read-write.js';
+import { flagsOf, lengthOrRest } from './read-write.js';
 import { CheckCondition, invalidCdbField, invalidParameter, Sense } from './sense.js';
 import type { Task } from './task.js';
 
@@ -45,9 +44,10 @@ export async function writeSame(task: Task, unit: LogicalUnit): Promise<void> {
   const flags = flagsOf(cdb);
   const [mayUnmap, noData] = [0x08, cdb[0] === 0x93 ? 0x01 : 0];
   if (flags & ~(mayUnmap | noData)) throw invalidCdbField(1);
-  const lengthBytes = checkedLength(cdb, unit, MAX_WRITE_SAME_BYTES);
+  const lengthBytes = lengthOrRest(cdb, unit);
   const sentBytes = flags & noData ? 0 : unit.blockBytes;
-  if (lengthBytes === 0 || task.outLimitBytes !== sentBytes) throw invalidCdbField(blockCountByte(cdb));
+  if (lengthBytes > MAX_WRITE_SAME_BYTES || task.outLimitBytes !== sentBytes)
+    throw invalidCdbField(blockCountByte(cdb));
 
   const offsetBytes = lbaOf(cdb) * unit.blockBytes;
   const block = task.parameters(sentBytes);
@@ -56,10 +56,8 @@ export async function writeSame(task: Task, unit: LogicalUnit): Promise<void> {
   }
   const pattern = Buffer.alloc(Math.min(lengthBytes, PIECE_BYTES), block);
   for (let done = 0; done < lengthBytes; done += pattern.length) {
-    task.stopIfAborted();
+    if (done > 0) await task.yieldTurn();
     await unit.device.write(offsetBytes + done, pattern.subarray(0, lengthBytes - done), task);
-    // Writes that complete inline would otherwise keep every other host waiting for the whole range.
-    if (done + pattern.length < lengthBytes) await setImmediate();
   }
 }
 

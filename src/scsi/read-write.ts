@@ -20,10 +20,18 @@ export function flagsOf(cdb: Buffer): number {
 }
 
 /** The length of the CDB's range, in bytes, after checking that it lies on the unit and within `maxBytes`. */
-export function checkedLength(cdb: Buffer, unit: LogicalUnit, maxBytes = MAX_TRANSFER_BYTES): number {
+function checkedLength(cdb: Buffer, unit: LogicalUnit, maxBytes = MAX_TRANSFER_BYTES): number {
   const count = blockCountOf(cdb);
   unit.offsetOf(lbaOf(cdb), count);
   if (count * unit.blockBytes > maxBytes) throw invalidCdbField(blockCountByte(cdb));
+  return count * unit.blockBytes;
+}
+
+/** For the commands in which no blocks means all from the address to the end. */
+export function lengthOrRest(cdb: Buffer, unit: LogicalUnit): number {
+  const lba = lbaOf(cdb);
+  const count = blockCountOf(cdb) || Math.max(1, unit.blocks - lba);
+  unit.offsetOf(lba, count);
   return count * unit.blockBytes;
 }
 
@@ -122,7 +130,7 @@ async function readBack(
   const buffer = Buffer.allocUnsafeSlow(Math.min(lengthBytes, PIECE_BYTES));
   for (let done = 0; done < lengthBytes; done += buffer.length) {
     const piece = buffer.subarray(0, lengthBytes - done);
-    task.stopIfAborted();
+    if (done > 0) await task.yieldTurn();
     await source.read(offsetBytes + done, piece, { cancellation: task.cancellation });
     if (expected === undefined) continue;
     const repeated = expected.length < lengthBytes;
@@ -141,11 +149,7 @@ export function synchronizeCache(task: Task, unit: LogicalUnit): Completion {
 
 /** Ends with GOOD, never CONDITION MET: the policy may not keep all the blocks. */
 export function prefetch(task: Task, unit: LogicalUnit): Completion {
-  const { cdb } = task;
-  const offsetBytes = lbaOf(cdb) * unit.blockBytes;
-  // No blocks means all to the end.
-  const askedBytes = checkedLength(cdb, unit, Infinity) || unit.blocks * unit.blockBytes - offsetBytes;
-  if (askedBytes === 0) return;
+  const lengthBytes = Math.min(lengthOrRest(task.cdb, unit), MAX_TRANSFER_BYTES);
   // IMMED is not taken up either, so that the command window bounds the work that a host can start.
-  return unit.device.prefetch(offsetBytes, Math.min(askedBytes, MAX_TRANSFER_BYTES), task);
+  return unit.device.prefetch(lbaOf(task.cdb) * unit.blockBytes, lengthBytes, task);
 }

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import type { CallOptions } from '../block/block-device.js';
 import { Cancellation } from '../block/cancellation.js';
 import { BlockError } from '../block/errors.js';
@@ -38,11 +39,11 @@ export abstract class Task implements CallOptions {
   /** Memory for data that goes to the initiator. Its content is arbitrary. */
   abstract allocate(bytes: number): Buffer;
 
+  /** The task has left the task set. After an abort, the device may still be using its buffers. */
+  abstract onEnded(): void;
+
   /** Sends the data and the status. It is not called for a task that its own initiator aborted. */
   abstract respond(): void;
-
-  /** The task is over, answered or not, though the device may still be using its buffers. */
-  abstract onEnded(): void;
 
   /** Nothing uses the task's buffers any more. This is the last call. */
   abstract onReleased(): void;
@@ -58,6 +59,12 @@ export abstract class Task implements CallOptions {
     this.transferBytes = lengthBytes;
     if (this.dataOut.length < lengthBytes) throw new CheckCondition(Sense.invalidFieldInInformationUnit);
     return this.dataOut.subarray(0, lengthBytes);
+  }
+
+  /** Lets other hosts in between the pieces of a long command, which may all complete inline. */
+  async yieldTurn(): Promise<void> {
+    await setImmediate();
+    this.stopIfAborted();
   }
 
   /** Call before each later step of a command: one taken after an abort could land over a newer write. */

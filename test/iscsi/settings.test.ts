@@ -1,0 +1,108 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { parseAddress } from '../../src/block/address.js';
+import { UsageError } from '../../src/block/errors.js';
+import { checkIscsiAccess } from '../../src/iscsi/server.js';
+import { loadIscsiOptions } from '../../src/iscsi/settings.js';
+import { scratchFolder } from '../support/run.js';
+
+const SECRET = 'p#ss wörd="1234"';
+const [WEB, DB] = ['iqn.1993-08.org.debian:01:web', 'eui.02004567A425678D'];
+
+function file(content, mode = 0o600) {
+  const path = join(scratchFolder(), 'file');
+  writeFileSync(path, content, { mode });
+  return path;
+}
+
+const withSecret = (content, more) => ({ 'chap-user': 'host', 'chap-secret-file': file(content), ...more });
+const allowed = (content) => loadIscsiOptions({ 'iscsi-allow-file': file(content) }).allow;
+
+function failureOf(texts) {
+  try {
+    loadIscsiOptions(texts);
+  } catch (error) {
+    expect(error).toBeInstanceOf(UsageError);
+    return error.message;
+  }
+}
+
+describe.each([
+  ['with no last line end', (text) => text],
+  ['with CRLF and blank lines', (text) => `\n${text}\n\n`.replaceAll('\n', '\r\n')],
+  ['with CR and trailing spaces', (text) => `${text}\n`.replaceAll('\n', ' \t\r')],
+  ['with a byte-order mark', (text) => `\ufeff${text}\n`],
+  ['as UTF-16LE', (text) => Buffer.from(`\ufeff${text}\r\n`, 'utf16le')],
+  ['as UTF-16BE with no mark', (text) => Buffer.from(text, 'utf16le').swap16()],
+  ['as Windows-1252', (text) => Buffer.from(text, 'latin1')],
+])('a file saved %s', (_, save) => {
+  it('gives the same secret', () => {
+    expect(loadIscsiOptions(withSecret(save(SECRET))).chap.initiator).toEqual({ user: 'host', secret: SECRET });
+  });
+
+  it('gives the same allow list', () => {
+    expect(allowed(save(`# Für alle\n* ${DB}\nwww ${WEB} # front\nwww ${DB}`))).toEqual(
+      new Map([
+        ['*', [DB]],
+        ['www', [WEB, DB]],
+      ]),
+    );
+  });
+});
+
+it.each([
+  `www ${WEB} ${DB}`,
+  `www: ${WEB}, ${DB}`,
+  `"www";"${WEB}";"${DB}";;\n;;;;`,
+  `www\t${WEB}\u00a0${DB}`,
+  `www = ${WEB},${DB}`,
+])('reads the allow list %j', (text) => expect(allowed(text)).toEqual(new Map([['www', [WEB, DB]]])));
+
+it.each([
+  [`${WEB}`, 'line 1: it needs a volume'],
+  [`\n${WEB} ${DB}`, 'line 2: it needs a volume'],
+  [`www ${WEB} 192.0.2.1`, 'line 1: word 3'],
+  ['# nobody', 'allows no initiator'],
+  ['#'.repeat(70_000), 'too long'],
+])('refuses a bad allow list (%#)', (text, message) => expect(() => allowed(text)).toThrow(message));
+
+it.each([
+  [() => withSecret('hush'), '12 to 255 bytes'],
+  [() => withSecret(''), 'the secret alone'],
+  [() => withSecret('host\nhush-hush-hush'), 'the secret alone'],
+  [() => ({ 'chap-user': 'host', 'chap-secret-file': 'hush-hush-hush' }), 'not the secret'],
+  [() => ({ 'chap-secret-file': file('hush-hush-hush') }), 'go together'],
+  [() => ({ 'iscsi-allow-file': file('hush-hush-hush hush') }), 'line 1'],
+  [() => ({ 'mutual-chap-user': 'array', 'mutual-chap-secret-file': file('hush-hush-hush') }), 'give --chap-user'],
+  [
+    () =>
+      withSecret('hush-hush-hush', { 'mutual-chap-user': 'array', 'mutual-chap-secret-file': file('hush-hush-hush') }),
+    'the same',
+  ],
+  [() => ({ iqn: 'my target' }), 'not an iSCSI name'],
+])('names a mistake without quoting a secret (%#)', (texts, cause) => {
+  const message = failureOf(texts());
+  expect(message).toContain(cause);
+  expect(message).not.toContain('hush');
+});
+
+it('warns of a secret that every user can read', () => {
+  const warnings = [];
+  const log = { warn: (_, message) => warnings.push(message) };
+  loadIscsiOptions(withSecret(SECRET), log);
+  expect(warnings).toEqual([]);
+  loadIscsiOptions({ 'chap-user': 'host', 'chap-secret-file': file(SECRET, 0o644) }, log);
+  expect(warnings).toEqual([expect.stringContaining('chmod 600')]);
+});
+
+it('serves beyond loopback only with a guard or the flag', () => {
+  const check = (address, texts) => () => checkIscsiAccess([parseAddress(address)], loadIscsiOptions(texts));
+  expect(check('[::1]:3260', {})).not.toThrow();
+  expect(check('0.0.0.0:3260', {})).toThrow('--iscsi-open-access');
+  expect(check('0.0.0.0:3260', { 'iscsi-allow-file': file(`www ${WEB}\nscratch *`) })).toThrow('--iscsi-open-access');
+  for (const texts of [withSecret(SECRET), { 'iscsi-allow-file': file(`* ${WEB}`) }, { 'iscsi-open-access': 'on' }]) {
+    expect(check('0.0.0.0:3260', texts)).not.toThrow();
+  }
+  expect(check('unix:socket', {})).toThrow('HOST:PORT');
+});
