@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { chmodSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { parseAddress } from '../../src/block/address.js';
@@ -12,7 +12,8 @@ const [WEB, DB] = ['iqn.1993-08.org.debian:01:web', 'eui.02004567A425678D'];
 
 function file(content, mode = 0o600) {
   const path = join(scratchFolder(), 'file');
-  writeFileSync(path, content, { mode });
+  writeFileSync(path, content);
+  chmodSync(path, mode);
   return path;
 }
 
