@@ -4,11 +4,12 @@ import { hybridArc } from './baselines/hybrid-arc.js';
 import { hybridLru } from './baselines/hybrid-lru.js';
 import { hibachi } from './hibachi/hibachi.js';
 import type { PolicyDefinition } from './policy.js';
+import { stripe } from './stripe/stripe.js';
 
 export { OBP_SETTING, obpTargetOf } from './parts/obp-gate.js';
 
 /** The first is the default. Each gets the common tests by being here. */
-export const POLICIES: readonly PolicyDefinition[] = [hibachi, hybridLru, hybridArc, dramOnly];
+export const POLICIES: readonly PolicyDefinition[] = [hibachi, stripe, hybridLru, hybridArc, dramOnly];
 
 export function findPolicy(name: string): PolicyDefinition {
   const wanted = name.trim().toLowerCase();

@@ -7,9 +7,7 @@
 import { MAX_RELEASE_PAGES } from '../parts/caches.js';
 import type { Tiers } from '../parts/tiers.js';
 import { NO_ENTRY } from '../policy.js';
-import { BucketQueue } from '../structures/bucket-queue.js';
-import { Links } from '../structures/links.js';
-import { PageTable } from '../structures/page-table.js';
+import { RunQueue } from './run-queue.js';
 
 function startsWindow(key: number): boolean {
   return Number.isInteger(key / MAX_RELEASE_PAGES);
@@ -17,9 +15,8 @@ function startsWindow(key: number): boolean {
 
 export class SequentialList {
   private readonly lengths: Uint16Array;
-  /** The runs over the threshold, by first key. */
-  private readonly longRuns: PageTable;
-  private readonly byLength: BucketQueue;
+  /** The runs over the threshold. */
+  private readonly longRuns: RunQueue;
 
   /** The threshold is at least 1. */
   constructor(
@@ -27,9 +24,7 @@ export class SequentialList {
     private readonly threshold: number,
   ) {
     this.lengths = new Uint16Array(tiers.entryLimit);
-    this.longRuns = new PageTable(Math.ceil(tiers.maxNvramPages / (threshold + 1)));
-    const ranks = Math.min(tiers.maxNvramPages, MAX_RELEASE_PAGES) + 1;
-    this.byLength = new BucketQueue(new Links(this.longRuns.capacity, ranks), ranks);
+    this.longRuns = new RunQueue(Math.ceil(tiers.maxNvramPages / (threshold + 1)));
   }
 
   /** Joins a page that has just become dirty to its neighbours' runs. */
@@ -42,40 +37,51 @@ export class SequentialList {
       return;
     }
     this.lengths[entry] = 0;
-    this.unqueue(key - before, before);
     this.unqueue(key + 1, after);
     this.record(key - before, before + 1 + after);
   }
 
-  /** Splits the page's run. From its middle, this walks to the nearer end. */
+  /** Splits the page's run. */
   remove(entry: number): void {
-    const { table } = this.tiers;
     if (this.lengths[entry] === 1) return;
-    const key = table.keyOf(entry);
-    let length = this.lengths[entry];
-    let firstKey = key;
-    if (length > 1 && !startsWindow(key) && this.tiers.findDirty(key - 1) !== NO_ENTRY) firstKey = key - length + 1;
-    for (let distance = 1; length === 0; distance++) {
-      firstKey = key - distance;
-      length = this.lengths[table.find(firstKey)];
-      if (length > 0) break;
-      length = this.lengths[table.find(key + distance)];
-      firstKey = key + distance - length + 1;
-    }
+    const key = this.tiers.table.keyOf(entry);
+    const firstKey = this.startOf(entry, key);
+    const length = this.lengthAt(firstKey);
     this.unqueue(firstKey, length);
     this.record(firstKey, key - firstKey);
     this.record(key + 1, firstKey + length - key - 1);
   }
 
-  /** Removes the longest run if it is over the threshold, the oldest among equals, and gives its pages in order. */
+  /** Removes the longest run if it is over the threshold, and gives its pages in order. */
   takeLongest(): number[] | undefined {
-    const length = this.byLength.highestRank();
-    if (length < 0) return undefined;
-    const firstKey = this.longRuns.keyOf(this.byLength.firstOf(length));
+    return this.longRuns.isEmpty ? undefined : this.take(this.longRuns.longest());
+  }
+
+  takeRunOf(entry: number): number[] {
+    return this.take(this.startOf(entry, this.tiers.table.keyOf(entry)));
+  }
+
+  private take(firstKey: number): number[] {
+    const length = this.lengthAt(firstKey);
     this.unqueue(firstKey, length);
     const entries: number[] = [];
     for (let index = 0; index < length; index++) entries.push(this.tiers.table.find(firstKey + index));
     return entries;
+  }
+
+  /** The first key of the page's run. From its middle, this walks to the nearer end. */
+  private startOf(entry: number, key: number): number {
+    const length = this.lengths[entry];
+    if (length > 0) return startsWindow(key) || this.tiers.findDirty(key - 1) === NO_ENTRY ? key : key - length + 1;
+    for (let distance = 1; ; distance++) {
+      if (this.lengthAt(key - distance) > 0) return key - distance;
+      const fromEnd = this.lengthAt(key + distance);
+      if (fromEnd > 0) return key + distance - fromEnd + 1;
+    }
+  }
+
+  private lengthAt(dirtyKey: number): number {
+    return this.lengths[this.tiers.table.find(dirtyKey)];
   }
 
   /** Of the run that ends at this neighbour, which is about to be in the middle of a longer one. */
@@ -91,13 +97,10 @@ export class SequentialList {
     const { table } = this.tiers;
     this.lengths[table.find(firstKey)] = length;
     this.lengths[table.find(firstKey + length - 1)] = length;
-    if (length > this.threshold) this.byLength.pushLast(length, this.longRuns.add(firstKey));
+    if (length > this.threshold) this.longRuns.raise(firstKey, length);
   }
 
   private unqueue(firstKey: number, length: number): void {
-    if (length <= this.threshold) return;
-    const run = this.longRuns.find(firstKey);
-    this.byLength.remove(run);
-    this.longRuns.remove(run);
+    if (length > this.threshold) this.longRuns.remove(firstKey);
   }
 }

@@ -33,4 +33,6 @@ export interface DirtyCache {
   remove(entry: number): void;
   /** Removes the pages to write back next, at least one, and gives them in ascending order. Not called when empty. */
   takeNext(): number[];
+  /** Stands in for `takeNext` when the pages will stay cached, so that taking more than needed loses no hits. */
+  takeToDrain?(): number[];
 }

@@ -123,7 +123,7 @@ export class HybridPolicy implements Policy {
 
   cleanNext(): boolean {
     if (this.tiers.dirtyPages === 0) return false;
-    this.drain(this.dirtyCache.takeNext());
+    this.drain(this.dirtyCache.takeToDrain?.() ?? this.dirtyCache.takeNext());
     return true;
   }
 

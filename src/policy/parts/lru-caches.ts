@@ -62,8 +62,17 @@ export class LruDirtyCache implements DirtyCache {
     this.links.remove(entry);
   }
 
+  oldest(): number {
+    return this.links.first(this.list);
+  }
+
+  /** At most `limit` pages, least recent first. */
+  leastRecent(limit: number): number[] {
+    return this.links.front(this.list, limit);
+  }
+
   takeNext(): number[] {
-    const entry = this.links.first(this.list);
+    const entry = this.oldest();
     this.links.remove(entry);
     return [entry];
   }

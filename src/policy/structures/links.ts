@@ -46,6 +46,15 @@ export class Links {
     return node < this.entryLimit ? node : NO_ENTRY;
   }
 
+  /** The list's entries in order, up to `limit`. */
+  front(list: number, limit = Infinity): number[] {
+    const entries: number[] = [];
+    for (let entry = this.first(list); entry !== NO_ENTRY && entries.length < limit; entry = this.after(entry)) {
+      entries.push(entry);
+    }
+    return entries;
+  }
+
   pushFirst(list: number, entry: number): void {
     this.join(entry, this.links[2 * list + AFTER]);
     this.join(list, entry);
