@@ -26,7 +26,7 @@ constexpr size_t READ_AHEAD_BYTES = 128 << 10;
 constexpr size_t WORDWISE_BYTES = 512;
 
 /** As `MapMode` in src/block/native.ts. */
-enum class Mode { ReadOnly, PageCache, Memory, Persistent };
+enum class Mode { PageCache, Memory, Persistent };
 
 struct Libpmem {
   void* (*copy)(void*, const void*, size_t) = nullptr;
@@ -79,7 +79,8 @@ class Mapping {
   int open(int file, size_t sizeBytes, Mode wanted) {
     [[maybe_unused]] static const int installed = catchBusErrors();
     int flags = wanted == Mode::Persistent ? MAP_SHARED_VALIDATE | MAP_SYNC : MAP_SHARED;
-    void* address = mmap(nullptr, sizeBytes, PROT_READ | (wanted == Mode::ReadOnly ? 0 : PROT_WRITE), flags, file, 0);
+    writable = (fcntl(file, F_GETFL) & O_ACCMODE) == O_RDWR;
+    void* address = mmap(nullptr, sizeBytes, PROT_READ | (writable ? PROT_WRITE : 0), flags, file, 0);
     if (address == MAP_FAILED) return -errno;
     base = static_cast<uint8_t*>(address), size = sizeBytes, fd = file, mode = wanted;
     madvise(base, size, MADV_DONTFORK);
@@ -107,7 +108,7 @@ class Mapping {
 
   int write(uint64_t offset, Bytes data) {
     if (int refusal = check(offset, data.length); refusal || data.length == 0) return refusal;
-    if (mode == Mode::ReadOnly) return -EPERM;
+    if (!writable) return -EPERM;
     if (mode == Mode::Persistent) return guarded([&] { libpmem().copy(base + offset, data.data, data.length); });
     if (mode == Mode::PageCache) {
       if (replaceColdPage(offset, data)) return 0;
@@ -136,7 +137,8 @@ class Mapping {
   uint8_t* base = nullptr;
   size_t size = 0;
   int fd = -1;
-  Mode mode = Mode::ReadOnly;
+  bool writable = false;
+  Mode mode = Mode::Memory;
   /** Pages that were brought into the page cache. Only speed depends on it. */
   std::vector<bool> loaded;
 

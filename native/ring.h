@@ -116,7 +116,7 @@ class RingRunner : public Runner {
   }
   unsigned load(unsigned offset) const { return __atomic_load_n(field<unsigned>(offset), __ATOMIC_ACQUIRE); }
   io_uring_sqe& entryAt(unsigned index) { return static_cast<io_uring_sqe*>(entries)[index & (layout.sq_entries - 1)]; }
-  static std::unique_ptr<Job> jobOf(uint64_t userData) { return std::unique_ptr<Job>(reinterpret_cast<Job*>(userData)); }
+  static std::unique_ptr<Job> jobOf(uint64_t tag) { return std::unique_ptr<Job>(reinterpret_cast<Job*>(tag)); }
 
   void* share(size_t length, off_t part) const {
     return mmap(nullptr, length, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, ring, part);

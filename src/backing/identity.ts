@@ -76,7 +76,9 @@ async function idFrom(source: string, device: SysfsDevice): Promise<string | und
 async function partitionUuid(device: SysfsDevice): Promise<string | undefined> {
   if (device.disk() === device) return undefined;
   const known = /^PARTUUID=(.+)$/m.exec(device.attribute('uevent') ?? '')?.[1];
-  return (known ?? (await blkidTags(device.path)).get('PART_ENTRY_UUID'))?.toLowerCase();
+  const uuid = known ?? (await blkidTags(device.path)).get('PART_ENTRY_UUID');
+  // An MBR without a disk signature gives the same ones on every disk.
+  return uuid === undefined || /^0{8}-\w\w$/.test(uuid) ? undefined : uuid.toLowerCase();
 }
 
 /** For a partition table without UUIDs. */

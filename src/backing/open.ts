@@ -92,7 +92,10 @@ async function locate({ id, location }: BackingIdentity): Promise<string> {
   if (present) checkActive(present);
   const other = present && (await deviceId(present));
   const now = other ? `, which is now another device (${other})` : '';
-  throw new HibachiError(
-    `the backing ${id} is missing. It was last at ${location}${now}. Connect or assemble it. ${ADOPT}`,
-  );
+  // An array shows its UUID only once it runs.
+  const inactive = SysfsDevice.all().find((device) => device.attribute('md/array_state') === 'inactive');
+  const advice = inactive
+    ? `It may be the inactive array ${inactive.path}: see /proc/mdstat`
+    : 'Connect or assemble it';
+  throw new HibachiError(`the backing ${id} is missing. It was last at ${location}${now}. ${advice}. ${ADOPT}`);
 }

@@ -6,7 +6,6 @@ import { HibachiError, messageOf } from './errors.js';
 import { PACKAGE_ROOT } from './version.js';
 
 export enum MapMode {
-  ReadOnly,
   /** Pages come from a disk, and are read ahead. */
   PageCache,
   Memory,
@@ -65,6 +64,7 @@ export interface Addon {
   readonly crc32cInHardware: boolean;
   allocateAligned(lengthBytes: number): Buffer | undefined;
   lockMemory(memory: Uint8Array): number;
+  /** Writable if the descriptor is. */
   map(fd: number, sizeBytes: number, mode: MapMode): Mapping | number;
   openThreads(fd: number, depth: number, alignmentBytes: number, onSignal: () => void): NativeQueue | number;
   openRing(

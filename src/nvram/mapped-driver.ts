@@ -24,7 +24,7 @@ export async function openMappedDriver(claim: Claim, sizeBytes: number): Promise
   const thread = claim.queue({ depth: 1 });
   const persistence = findPersistence(claim, sizeBytes);
   const modes = { libpmem: MapMode.Persistent, dax: MapMode.Memory, file: MapMode.PageCache, none: MapMode.Memory };
-  const mode = claim.readOnly ? MapMode.ReadOnly : modes[persistence];
+  const mode = claim.readOnly ? MapMode.Memory : modes[persistence];
   if (mode === MapMode.PageCache) {
     // Whoever read or wrote the file in bulk left large folios, and a commit would write 2 MiB for each changed page.
     await thread.sync().finally(() => thread.call(Operation.DropCache));
@@ -38,7 +38,7 @@ export async function openMappedDriver(claim: Claim, sizeBytes: number): Promise
 }
 
 /** The kernel grants `MAP_SYNC` only where a flush of the processor's caches is all that persistence takes. */
-function findPersistence(claim: Claim, sizeBytes: number): Persistence {
+export function findPersistence(claim: Claim, sizeBytes: number): Persistence {
   if (claim.kind === 'file' && isOnMemoryFileSystem(claim.path)) return 'none';
   const trial = native().map(claim.fd, sizeBytes, MapMode.Persistent);
   if (typeof trial !== 'number') {

@@ -38,7 +38,7 @@ function fakeHost(devices, files = {}) {
 describe('device identity', () => {
   const devices = {
     md0: { 'md/uuid': '1b2c-77', 'md/array_state': 'clean' },
-    'md0/md0p1': { partition: 1, start: 2048 },
+    'md0/md0p1': { partition: 1, start: 2048, uevent: 'PARTUUID=00000000-01' },
     'dm-0': { 'dm/uuid': 'LVM-abc' },
     'dm-1': { 'dm/uuid': '' },
     sda: { 'device/wwid': 't10.ATA     Disk   7', 'device/serial': 'S1' },
