@@ -29,16 +29,26 @@ export interface CacheDeviceOptions extends DirectOptions {
 }
 
 /** Opens a cache for this process alone, or rejects with an `InUseError`. It does not look at the format. */
-export async function openCacheDevice(path: string, options: CacheDeviceOptions = {}): Promise<NvramDriver> {
+export function openCacheDevice(path: string, options: CacheDeviceOptions = {}): Promise<NvramDriver> {
+  return withCacheDevice(path, options, (claim, sizeBytes) => openDriver(claim, sizeBytes, options));
+}
+
+export async function openDriver(claim: Claim, sizeBytes: number, options: CacheDeviceOptions): Promise<NvramDriver> {
+  const driver = options.driver ?? (claim.kind === 'device' ? 'direct' : 'mapped');
+  return driver === 'direct' ? openDirectDriver(claim, sizeBytes, options) : openMappedDriver(claim, sizeBytes);
+}
+
+/** `use` owns the claim, unless it fails. A file that was made for it is then removed. */
+export async function withCacheDevice<T>(
+  path: string,
+  options: CacheDeviceOptions,
+  use: (claim: Claim, sizeBytes: number) => Promise<T>,
+): Promise<T> {
   const readOnly = options.readOnly ?? false;
   const created = options.createBytes !== undefined && !readOnly && (await createFile(path));
   return Claim.open(path, { role: 'cache', readOnly }, async (claim) => {
     try {
-      const sizeBytes = await settleSize(claim, options);
-      const driver = options.driver ?? (claim.kind === 'device' ? 'direct' : 'mapped');
-      return driver === 'direct'
-        ? openDirectDriver(claim, sizeBytes, options)
-        : await openMappedDriver(claim, sizeBytes);
+      return await use(claim, await settleSize(claim, options));
     } catch (error) {
       if (created) await rm(path, { force: true });
       throw error;
