@@ -12,6 +12,8 @@ const MAX_MERGED_BYTES = 2 ** 20;
 /** Below IOV_MAX. */
 const MAX_MERGED_REQUESTS = 256;
 const MAX_RETRIES = 100;
+/** What follows from these is submitted before the next are handled, so the device is not idle meanwhile. */
+const COMPLETIONS_PER_TURN = 16;
 
 export interface QueueOptions {
   readonly fd: number;
@@ -52,8 +54,12 @@ export class IoQueue {
   private readonly results: Float64Array;
   private readonly freeTags: number[];
   private readonly running: (Job | undefined)[];
+  private reapedCount = 0;
+  private handledCount = 0;
   private arrived: Request[] = [];
   private waiting: Job[] = [];
+  private hasRefused = false;
+  private nextReap: NodeJS.Immediate | undefined;
   private closing: Promise<void> | undefined;
   private onIdle: (() => void) | undefined;
 
@@ -168,13 +174,28 @@ export class IoQueue {
       this.queue.add(tag, first.operation, first.offsetBytes, first.lengthBytes, data);
       this.poller?.started(tag);
     }
-    if (this.queue.start()) setImmediate(this.reap);
+    if (this.queue.start()) this.hasRefused = true;
+    if (this.hasRefused) this.reapSoon();
+  }
+
+  /** For completions that the descriptor will not signal. */
+  private reapSoon(): void {
+    this.nextReap ??= setImmediate(() => {
+      this.nextReap = undefined;
+      this.reap();
+    });
   }
 
   private readonly reap = (): number => {
-    const count = this.queue.reap(this.results);
+    if (this.handledCount === this.reapedCount) {
+      this.reapedCount = this.queue.reap(this.results);
+      this.handledCount = 0;
+      this.hasRefused = false;
+    }
+    const count = Math.min(COMPLETIONS_PER_TURN, this.reapedCount - this.handledCount);
     if (count === 0) return 0;
-    for (let index = 0; index < count; index++) {
+    for (let left = count; left > 0; left--) {
+      const index = this.handledCount++;
       const tag = this.results[2 * index];
       this.finish(this.running[tag]!, this.results[2 * index + 1]);
       this.running[tag] = undefined;
@@ -182,6 +203,7 @@ export class IoQueue {
       this.poller?.finished(tag);
     }
     this.startWaiting();
+    if (this.hasRefused || this.handledCount < this.reapedCount) this.reapSoon();
     if (this.isIdle()) {
       this.queue.keepAlive(false);
       this.onIdle?.();
