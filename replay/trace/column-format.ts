@@ -50,6 +50,7 @@ export function columnFormat(format: ColumnFormat): TraceFormat {
           named(places.time!) ?? (typeof format.timeUnitUs === 'number' ? format.timeUnitUs : format.timeUnitUs(times)),
         maxFields: format.openEnded ? Infinity : Math.max(columns.length, table.header?.length ?? 0),
         freeText: freeText < 0 ? undefined : freeText,
+        numbered: places.device.filter((field) => holdsForMost(table.rows, (row) => looksNumeric(row[field] ?? ''))),
       };
       if (!options.format && !options.unitBytes && !named(places.offset)) checkUnits(table, layout);
       return createColumnParser(table, layout, options, sink);
@@ -115,7 +116,8 @@ function matchingColumns(format: ColumnFormat, table: Table): readonly NamedColu
   const [usual] = format.variants;
   if (usual.every(([name]) => names.includes(simplified(name)))) {
     const columns = names.map((wanted) => usual.find(([name]) => simplified(name) === wanted) ?? ([wanted] as const));
-    if (table.rows.length === 0 || holdsForMost(table.rows, (row) => hasShape(format, columns, row))) return columns;
+    const opAlone = columns.map((column) => (column[1] === 'op' ? column : ([column[0]] as const)));
+    if (table.rows.length === 0 || holdsForMost(table.rows, (row) => hasShape(format, opAlone, row))) return columns;
   }
   if (format.accepts?.(table.rows.map((row) => row.slice(table.margin))) === false) return undefined;
   return format.variants
@@ -144,9 +146,11 @@ function agrees(
 }
 
 function hasShape(format: ColumnFormat, columns: readonly NamedColumn[], row: Fields): boolean {
+  // What comes before a device's number, such as its host, may be any word.
+  const deviceNumber = columns.findLastIndex(([, role]) => role === 'device');
   return columns.every(([, role], field) => {
     const text = row[field] ?? '';
     if (role === 'op') return (format.operations ?? OPERATION_WORDS).has(operationKey(text));
-    return role === undefined || (role === 'device' ? text !== '' : looksNumeric(text));
+    return role === undefined || (role === 'device' && field !== deviceNumber ? text !== '' : looksNumeric(text));
   });
 }

@@ -65,7 +65,7 @@ const NAMES: readonly (readonly [string, Column])[] = [
 const PATTERNS = NAMES.map(([names, column]) => [new RegExp(`^(${names})$`), column] as const);
 
 function wordsOf(name: string): string[] {
-  const spaced = name.replace(/(\p{Ll})(\p{Lu})/gu, '$1 $2').toLowerCase();
+  const spaced = name.replace(/(\p{Ll})(?<![KM]i)(\p{Lu})/gu, '$1 $2').toLowerCase();
   return spaced.split(/[^\p{L}\d]+/u).filter(Boolean);
 }
 

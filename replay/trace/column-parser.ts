@@ -25,6 +25,8 @@ export interface Layout {
   readonly maxFields: number;
   /** A field that may have separators in it. */
   readonly freeText?: number;
+  /** Fields of the device that are numbers, so that anything else is damage and not another device. */
+  readonly numbered?: readonly number[];
 }
 
 /** Reads any trace that has a request in each row. */
@@ -109,7 +111,8 @@ export class ColumnParser implements LineParser {
 
   private deviceOf(row: Row): string {
     const parts = this.layout.device.map((field) => {
-      const text = row.text(field).toLowerCase();
+      if (this.layout.numbered?.includes(field)) return String(row.wholeNumber(field, 'device'));
+      const text = row.text(field).normalize('NFKC').toLowerCase();
       if (text === '') throw new BadLine('the device is missing');
       const value = approximateValue(text);
       return Number.isSafeInteger(value) ? String(value) : text;

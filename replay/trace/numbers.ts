@@ -54,11 +54,12 @@ export function parseDate(text: string): Decimal | undefined {
 
 /** For detection, which must know a number even where reading it would fail. */
 export function looksNumeric(text: string): boolean {
-  return (parseDecimal(text.replace(/^-/, ''), true) ?? parseDate(text)) !== undefined;
+  return /^\d+$/.test(text) || (parseDecimal(text.replace(/^-/, ''), true) ?? parseDate(text)) !== undefined;
 }
 
 /** NaN for a field that is no number. */
 export function approximateValue(text: string, likelyWhole = true): number {
+  if (/^\d+$/.test(text)) return Number(text);
   const number = parseDecimal(text, likelyWhole);
   return number ? Number(`${number.whole}.${number.fraction}`) : NaN;
 }

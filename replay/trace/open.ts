@@ -24,8 +24,9 @@ export async function readTrace(source: TraceSource, options: TraceOptions): Pro
       start.push(next.value);
       bytes += next.value.bytes.length;
     }
+    if (start.length > 0 && isBinary(start[0].bytes))
+      throw new UnclearTrace('it is not text, so it is no trace that hibachi reads');
     if (sample.lines(BLANKS, 1).length === 0) throw new UnclearTrace('it is empty');
-    if (isBinary(start[0].bytes)) throw new UnclearTrace('it is not text, so it is no trace that hibachi reads');
     const trace = new TextTrace(source, sample, chooseFormat(sample, options), options, blocks);
     if (source.rereadable) await blocks.return(undefined);
     return trace;

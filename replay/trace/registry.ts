@@ -1,5 +1,5 @@
 import { UsageError } from '../../src/block/errors.js';
-import { UnclearTrace, type TraceFormat } from './format.js';
+import { quoted, UnclearTrace, type TraceFormat } from './format.js';
 import { ALIBABA } from './formats/alibaba.js';
 import { BLKPARSE } from './formats/blkparse.js';
 import { CLOUDPHYSICS } from './formats/cloudphysics.js';
@@ -11,6 +11,7 @@ import { MSR } from './formats/msr.js';
 import { SPC } from './formats/spc.js';
 import { SYSTOR } from './formats/systor.js';
 import { TENCENT } from './formats/tencent.js';
+import { BLANKS } from './row.js';
 import type { Sample } from './sample.js';
 import type { TraceOptions } from './trace.js';
 
@@ -49,8 +50,10 @@ export function chooseFormat(sample: Sample, options: TraceOptions): TraceFormat
     const names = fitting.map((format) => format.name).join(' or ');
     if (fitting.length > 1) throw new UnclearTrace(`it could be ${names}: say which with --format`);
   }
+  const [first] = sample.lines(BLANKS, 1);
   throw new UnclearTrace(
-    `its format is not one that hibachi knows: give --format (${TRACE_FORMATS.join(', ')}), ` +
+    `no known format fits it, and no header names an offset and a size (line ${first.number} is ${quoted(first.fields.join(' '))}). ` +
+      `Give --format (${TRACE_FORMATS.join(', ')}), ` +
       'or name its columns, as in --columns time,op,offset,size',
   );
 }

@@ -1,9 +1,12 @@
 import { BadLine } from './format.js';
-import { parseWholeNumber } from './numbers.js';
+import { looksNumeric, parseWholeNumber } from './numbers.js';
 import { CR, LF } from './source.js';
 
 /** As a separator: any run of spaces and tabs. */
 export const BLANKS = 0x20;
+
+/** These stand where a value was, so their line is a damaged request and no comment. */
+const SPREADSHEET_ERROR = /^(#[\p{Lu}/0]+[!?]|#N\/[AV]|#NV|#{4,})$/u;
 
 const QUOTE = 0x22;
 const HASH = 0x23;
@@ -27,7 +30,8 @@ export class Row {
   constructor(private readonly separator: number) {}
 
   get isComment(): boolean {
-    return this.bytes[this.starts[0]] === HASH;
+    if (this.bytes[this.starts[0]] !== HASH) return false;
+    return this.filled < 3 || !SPREADSHEET_ERROR.test(this.text(0)) || !this.texts().some(looksNumeric);
   }
 
   /** Takes the line at `start` of `bytes`, and returns where the next one starts. */
@@ -69,6 +73,16 @@ export class Row {
     this.ends.copyWithin(field, field + extra, this.count);
     this.count -= extra;
     this.filled -= extra;
+  }
+
+  dropEmptyFields(): void {
+    let kept = 0;
+    for (let field = 0; field < Math.min(this.count, MAX_FIELDS); field++) {
+      if (this.length(field) === 0) continue;
+      this.starts[kept] = this.starts[field];
+      this.ends[kept++] = this.ends[field];
+    }
+    this.count = this.filled = kept;
   }
 
   private splitAtSeparator(start: number): number {

@@ -74,7 +74,7 @@ export class Sample {
       const rows = this.lines(separator, TRIAL_ROWS).map(({ fields }) => fields);
       // Tabs that only line columns up leave empty fields, more in one row than in the next.
       const ragged = separator === 0x09 && new Set(rows.slice(-10).map((row) => row.length)).size > 2;
-      return ragged ? 0 : rows.reduce((sum, row) => sum + numbersIn(row), 0);
+      return ragged ? 0 : rows.reduce((sum, row) => sum + numbersIn(row), Number(isHeader(rows[0] ?? [])));
     });
     const separator = SEPARATORS[scores.indexOf(Math.max(...scores))];
     const lines = this.lines(separator, TABLE_ROWS);

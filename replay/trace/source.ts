@@ -12,16 +12,18 @@ export const CR = 0x0d;
 
 const CHUNK_BYTES = 128 * 1024;
 /** Enough to reach a tar file's mark. */
-const MAGIC_BYTES = 262;
+const MAGIC_BYTES = 265;
 
+const TAR_ADVICE = 'a tar archive: unpack it, and give one of its files';
 const FOREIGN_FILES: readonly (readonly [atByte: number, hex: string, advice: string])[] = [
   [0, '504b0304', 'a zip file or a workbook: unpack it, or save it as CSV'],
   [0, 'd0cf11e0', 'an Excel workbook: save it as CSV'],
   [0, 'fd377a585a', 'packed with xz: pipe it in with xzcat, and give - as the trace'],
   [0, '28b52ffd', 'packed with zstd: pipe it in with zstdcat, and give - as the trace'],
   [4, '314159265359', 'packed with bzip2: pipe it in with bzcat, and give - as the trace'],
-  [1, '746165', "blktrace's binary output: turn it into text with blkparse"],
-  [257, '7573746172', 'a tar archive: unpack it, and give one of its files'],
+  [0, '07746165', "blktrace's binary output: turn it into text with blkparse"],
+  [257, '757374617200', TAR_ADVICE],
+  [257, '7573746172202000', TAR_ADVICE],
   [0, 'fffe0000', 'in UTF-32: save it as UTF-8'],
   [0, '0000feff', 'in UTF-32: save it as UTF-8'],
 ];
@@ -39,7 +41,7 @@ export interface TextBlock {
 export class EndlessLine extends Error {}
 
 export class TraceSource {
-  /** Gets every chunk as stored. */
+  /** Gets the text as it is read. */
   copyTo: ((chunk: Buffer) => Promise<void>) | undefined;
   private bytesRead = 0;
 
@@ -67,8 +69,11 @@ export class TraceSource {
     return this.sizeBytes ? Math.min(1, this.bytesRead / this.sizeBytes) : 0;
   }
 
-  blocks(): AsyncGenerator<TextBlock> {
-    return wholeLines(this.decode(withLongStart(this.unpack(withLongStart(this.chunks())))));
+  async *blocks(): AsyncGenerator<TextBlock> {
+    for await (const block of wholeLines(this.decode(withLongStart(this.unpack(withLongStart(this.chunks())))))) {
+      await this.copyTo?.(block.unterminated ? block.bytes.subarray(0, -1) : block.bytes);
+      yield block;
+    }
   }
 
   private async *chunks(): AsyncGenerator<Buffer> {
@@ -78,11 +83,10 @@ export class TraceSource {
     try {
       for await (const chunk of stream as Chunks) {
         this.bytesRead += chunk.length;
-        await this.copyTo?.(chunk);
+
         yield chunk;
       }
     } catch (error) {
-      if (error instanceof HibachiError) throw error;
       throw new HibachiError(`cannot read ${this.name}: ${messageOf(error)}`, { cause: error });
     }
   }
@@ -108,7 +112,7 @@ export class TraceSource {
     for await (let chunk of chunks) {
       if (!toUtf8) {
         const foreign = FOREIGN_FILES.find(([atByte, hex]) => hasMagic(chunk, atByte, hex));
-        if (foreign && isBinary(chunk)) throw new HibachiError(`${this.name} is ${foreign[2]}`);
+        if (foreign) throw new HibachiError(`${this.name} is ${foreign[2]}`);
         toUtf8 = converterFor(chunk);
         if (hasMagic(chunk, 0, 'efbbbf')) chunk = chunk.subarray(3);
       }
@@ -121,8 +125,10 @@ function hasMagic(bytes: Buffer, atByte: number, hex: string): boolean {
   return bytes.toString('hex', atByte, atByte + hex.length / 2) === hex;
 }
 
-export function isBinary(start: Buffer): boolean {
-  return start.subarray(0, MAGIC_BYTES).some((byte) => byte < 0x09);
+/** A tenth of random bytes are control characters; a stray one in a text is its line's problem. */
+export function isBinary(bytes: Buffer): boolean {
+  const start = bytes.subarray(0, 4096);
+  return start.filter((byte) => byte < 0x09 || (byte > CR && byte < 0x20)).length > start.length / 20;
 }
 
 /** Without a byte-order mark, UTF-16 shows by the zero in each ASCII character. */

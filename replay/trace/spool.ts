@@ -27,8 +27,8 @@ export async function withRereadableTrace<T>(
     await unlink(temporary);
     // Reading it as a trace on the way stops at once at input that is none, before it fills the disk.
     source.copyTo = (chunk) => file.writeFile(chunk).catch(refuse);
-    // With no limit, since half of a gzip file would be no trace.
-    const trace = await readTrace(source, { ...options, limit: undefined });
+
+    const trace = await readTrace(source, options);
     for await (const batch of trace.batches()) void batch;
     return await work(`/proc/${process.pid}/fd/${file.fd}`, { ...options, name: source.name });
   } finally {

@@ -14,10 +14,12 @@ import { WordCache } from '../word-cache.js';
 const [DEVICE, TIME, EVENT, FLAGS, SECTOR, PLUS, SECTORS] = [0, 3, 5, 6, 7, 8, 9];
 const [D, Q, BRACKET, PARENTHESIS, PLUS_SIGN] = Buffer.from('DQ[(+');
 
-const EVENT_LINE = /^\d+,\d+ \d+ \d+ \d+[.,]\d+ \d+ [A-Za-z]{1,2} /;
+const EVENT_LINE = /^\d+[, ]\d+ \d+ \d+ \d+[.,]\d+ \d+ [A-Za-z]{1,2} [A-Za-z]+ /;
 const SUMMARY_LINE =
   /^(CPU\d+|Total|Reads?|Writes?|IO unplugs|PC|Throughput|Events|Skips|Input file|Per process)\b|^\S.* \([\d, .]+\):?$|^(Allocation|Dispatch|Completion) wait/i;
-const SEARCHED_LINES = 200;
+const SEARCHED_LINES = 50;
+const SEPARATORS = [BLANKS, ...Buffer.from(';,|')];
+const LOWER_CASE_BIT = 0x20;
 
 /** A parsed flags field is a kind, or `NO_DATA`, plus these. */
 const NO_DATA = 4;
@@ -33,14 +35,21 @@ function parseFlags(row: Row): number {
   return kind + (match[1] || match[2] === 'F' ? FLUSH_BEFORE : 0) + (match[3] ? FLUSH_AFTER : 0);
 }
 
+/** A log that went through a spreadsheet has another separator, which may also have split the device in two. */
+function straighten(row: Row): void {
+  row.dropEmptyFields();
+  if (row.count > 1 && /^\d+$/.test(row.text(DEVICE))) row.widen(DEVICE, 1);
+}
+
 function eventOf(row: Row): number {
-  return row.length(EVENT) === 1 ? row.initial(EVENT) : 0;
+  return row.length(EVENT) === 1 ? row.initial(EVENT) & ~LOWER_CASE_BIT : 0;
 }
 
 /** For each device in the sample, whether it dispatches. */
-function surveyDevices(sample: Sample): Map<string, boolean> {
+function surveyDevices(sample: Sample, separator: number): Map<string, boolean> {
   const dispatches = new Map<string, boolean>();
-  sample.eachRow(BLANKS, (row) => {
+  sample.eachRow(separator, (row) => {
+    if (separator !== BLANKS) straighten(row);
     const event = eventOf(row);
     if (event === D) dispatches.set(row.text(DEVICE), true);
     else if (event === Q && !dispatches.has(row.text(DEVICE))) dispatches.set(row.text(DEVICE), false);
@@ -49,7 +58,6 @@ function surveyDevices(sample: Sample): Map<string, boolean> {
 }
 
 class BlkparseParser implements LineParser {
-  readonly separator = BLANKS;
   private readonly clock: TraceClock;
   private readonly flags = new WordCache(FLAGS, FLAGS, parseFlags);
   private readonly devices = new WordCache(DEVICE, DEVICE, (row) => this.deviceOf(row));
@@ -57,6 +65,7 @@ class BlkparseParser implements LineParser {
   private readonly events: number[] = [];
 
   constructor(
+    readonly separator: number,
     readonly firstLine: number,
     private readonly dispatches: ReadonlyMap<string, boolean>,
     private readonly options: TraceOptions,
@@ -66,6 +75,7 @@ class BlkparseParser implements LineParser {
   }
 
   parse(row: Row): void {
+    if (this.separator !== BLANKS) straighten(row);
     const initial = row.initial(DEVICE);
     if (initial < 0x30 || initial > 0x39) {
       if (SUMMARY_LINE.test(row.texts().join(' '))) return;
@@ -113,15 +123,21 @@ class BlkparseParser implements LineParser {
   }
 }
 
-function firstEventLine(sample: Sample): number | undefined {
-  const lines = sample.lines(BLANKS, SEARCHED_LINES);
-  if (!lines.some(({ fields }) => EVENT_LINE.test(fields.join(' ')))) return undefined;
-  return lines.find(({ fields }) => /^\d+,\d+$/.test(fields[0]))?.number;
+function findEvents(sample: Sample): { separator: number; firstLine: number } | undefined {
+  for (const separator of SEPARATORS) {
+    const lines = sample.lines(separator, SEARCHED_LINES);
+    const texts = lines.map(({ fields }) => fields.filter(Boolean).join(' '));
+    if (!texts.some((text) => EVENT_LINE.test(text))) continue;
+    return { separator, firstLine: lines[texts.findIndex((text) => /^\d+[, ]\d+ /.test(text))].number };
+  }
+  return undefined;
 }
 
 export const BLKPARSE: TraceFormat = {
   name: 'blkparse',
-  fits: (sample) => firstEventLine(sample) !== undefined,
-  createParser: (sample, options, sink) =>
-    new BlkparseParser(firstEventLine(sample) ?? 1, surveyDevices(sample), options, sink),
+  fits: (sample) => findEvents(sample) !== undefined,
+  createParser(sample, options, sink) {
+    const { separator, firstLine } = findEvents(sample) ?? { separator: BLANKS, firstLine: 1 };
+    return new BlkparseParser(separator, firstLine, surveyDevices(sample, separator), options, sink);
+  },
 };

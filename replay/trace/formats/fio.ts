@@ -28,16 +28,17 @@ const ACTIONS = new Map<string, Action>([
 const HEADER = /^fio version (\d+) iolog$/i;
 const SEARCHED_LINES = 20;
 
+/** Where the header is lost, the line that adds the first file stands in. */
 function headerOf(sample: Sample): { version: number; line: number } | undefined {
   for (const { number, fields } of sample.lines(BLANKS, SEARCHED_LINES)) {
-    const match = HEADER.exec(
-      fields
-        .join(' ')
-        .replace(/[",;|]/g, ' ')
-        .replace(/ +/g, ' ')
-        .trim(),
-    );
+    const text = fields
+      .join(' ')
+      .replace(/[",;|\s]+/g, ' ')
+      .trim();
+    const match = HEADER.exec(text);
     if (match) return { version: Number(match[1]), line: number };
+    const added = /^(\d+ )?\S+ add$/i.exec(text);
+    if (added) return { version: added[1] ? 3 : 2, line: number - 1 };
   }
   return undefined;
 }

@@ -1,5 +1,6 @@
 import { columnFormat } from '../column-format.js';
 import { SECTOR_BYTES } from '../column-names.js';
+import { holdsForMost } from '../sample.js';
 
 /** The Storage Performance Council's format, as in the UMass Financial and WebSearch traces. */
 export const SPC = columnFormat({
@@ -17,4 +18,6 @@ export const SPC = columnFormat({
   sizeUnitBytes: 1,
   timeUnitUs: 1e6,
   openEnded: true,
+  // MSR's columns with a number for the host have this shape too, but spell the operation out.
+  accepts: (rows) => holdsForMost(rows, (row) => row[3]?.length === 1),
 });

@@ -1,0 +1,241 @@
+import { gzipSync } from 'node:zlib';
+import { describe, expect, it } from 'vitest';
+import { TRACE_FORMATS } from '../../replay/trace/registry.js';
+import { READ, WRITE } from '../../replay/trace/trace.js';
+import { read, REQUESTS, requestsIn, SAMPLES } from './samples.js';
+
+const eachLine = (change) => (text) => text.replace(/^.+$/gm, change);
+const cellsOf = (line, format) =>
+  line.trim().split(['disksim', 'fiu', 'fio', 'blkparse'].includes(format) ? / +/ : ',');
+const joined = (join) => (text, format) => eachLine((line) => join(cellsOf(line, format)))(text);
+const utf16 = (text) => Buffer.from(text, 'utf16le');
+
+const SAVED_WAYS = {
+  'as published': (text) => text,
+  gzipped: (text) => gzipSync(text),
+  'gzipped in two members': (text) => Buffer.concat([gzipSync(text.slice(0, 50)), gzipSync(text.slice(50))]),
+  'with CRLF': (text) => text.replaceAll('\n', '\r\n'),
+  'with CR': (text) => text.replaceAll('\n', '\r'),
+  'with no last line end': (text, format) =>
+    format === 'cloudphysics' || format === 'delimited' ? text : text.trimEnd(),
+  'with a byte-order mark': (text) => `\ufeff${text}`,
+  'in UTF-16': (text) => utf16(`\ufeff${text}`),
+  'in UTF-16 with no mark': utf16,
+  'in big-endian UTF-16, gzipped': (text) => gzipSync(utf16(`\ufeff${text}`).swap16()),
+  'in upper case': (text) => text.toUpperCase(),
+  'in lower case': (text) => text.toLowerCase(),
+  'with empty lines and comments': (text) => `\n# made on 3 4 5\n${text.replaceAll('\n', '\n \n#,1,2\n')}`,
+  'under a title': (text) => `Trace of rack 12, March 2024\n\n${text}`,
+  'twice, for files that were joined': (text) => text + text,
+  'with semicolons and decimal commas': joined((cells) => cells.join(';').replaceAll('.', ',')),
+  'with tabs': joined((cells) => cells.join('\t')),
+  'with bars': joined((cells) => cells.join('|')),
+  'with spaces round commas': joined((cells) => ` ${cells.join(' , ')} `),
+  'all in quotes': joined((cells) => cells.map((cell) => `"${cell}"`).join(',')),
+  'padded by a spreadsheet': (text, format) =>
+    `sep=;\n;;;;\n${joined((cells) => `${cells.join(';')};;`)(text, format)};;;;\n`,
+};
+
+it('has a sample of every format', () => expect(Object.keys(SAMPLES).sort()).toEqual([...TRACE_FORMATS].sort()));
+
+describe.each(TRACE_FORMATS)('%s', (format) => {
+  it.each(Object.keys(SAVED_WAYS))('%s', async (way) => {
+    const result = await read(SAVED_WAYS[way](SAMPLES[format], format));
+    expect(result.format).toBe(format);
+    expect(result.requests).toEqual(
+      way.startsWith('twice') ? [...requestsIn(format), ...requestsIn(format)] : requestsIn(format),
+    );
+  });
+
+  it('reads the same when it is named', async () => {
+    expect((await read(SAMPLES[format], { format })).requests).toEqual(requestsIn(format));
+  });
+
+  it('never takes a cut last line for another request', async () => {
+    const text = SAMPLES[format];
+    for (let end = text.lastIndexOf('\n', text.length - 2) + 4; end < text.length; end++) {
+      const outcome = await read(text.slice(0, end)).catch((error) => error);
+      if (outcome instanceof Error) expect(outcome.message).toMatch(/line \d+: the file ends in this line/);
+      else if (outcome.requests.length < 4 || !outcome.notes.join().includes('no line end'))
+        expect(outcome.requests).toEqual(requestsIn(format));
+      else expect(outcome.requests.at(-1)[3]).toBe(REQUESTS.at(-1)[3]);
+    }
+  });
+});
+
+describe('MSR', () => {
+  it('keeps single ticks apart, although they pass 2^53', async () => {
+    const { requests } = await read('128999999999999999,a,0,Read,0,512,0\n129000000000000002,a,0,Read,0,512,0\n');
+    expect(requests[1][4]).toBe(0.3);
+  });
+
+  it('takes any header, an index column, a margin, and its four-column form', async () => {
+    const header = 'Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n';
+    for (const text of [
+      header + SAMPLES.msr,
+      `time,host,disk,op,offset,size,latency\n${SAMPLES.msr}`,
+      `Zeit,Rechner,Platte,Art,Stelle,Größe,Dauer\n${SAMPLES.msr}`,
+      `,${header}${eachLine((line) => `5,${line}`)(SAMPLES.msr)}`,
+      eachLine((line) => `,${line}`)(SAMPLES.msr),
+      eachLine((line) => line.split(',').reverse().join(','))(header + SAMPLES.msr),
+    ]) {
+      expect(await read(text)).toMatchObject({ format: 'msr', requests: REQUESTS });
+    }
+    expect((await read('129000000000000000\tRead\t1024\t512\n')).requests).toEqual([['read', 0, 1024, 512, 0]]);
+  });
+
+  it.each([
+    '"1,048,576"',
+    '1.048.576',
+    '1 048 576',
+    "1'048'576",
+    '1048576.0',
+    '0x100000',
+    '1.048576E+06',
+    "'1048576",
+    '="1048576"',
+  ])('reads the offset %s', async (offset) =>
+    expect((await read(`1,a,0,Read,${offset},512,0\n`)).requests[0][2]).toBe(1_048_576),
+  );
+});
+
+describe('five columns', () => {
+  it('asks for the unit when offsets and sizes are all multiples of 512', async () => {
+    const text = '1.5 0 4096 8192 1\n2.5 0 1024 512 0\n';
+    await expect(read(text)).rejects.toThrow(/may be bytes, not sectors.*--unit/);
+    expect((await read(text, { unitBytes: [1, 1] })).requests[0]).toEqual(['read', 0, 4096, 8192, 0]);
+    expect((await read(text, { unitBytes: [512, 512] })).requests[1]).toEqual(['write', 0, 524_288, 262_144, 1000]);
+  });
+
+  it('asks for the unit when bytes look like sectors', async () => {
+    await expect(read('0,R,1000,8,5\n0,W,1008,16,6\n')).rejects.toThrow(/may be sectors, not bytes/);
+  });
+
+  it('asks for the format when two fit', async () => {
+    await expect(read('5,3,7,1,1\n6,3,9,1,0\n')).rejects.toThrow(/could be disksim or tencent.*--format/);
+  });
+
+  it("takes DiskSim's whole times as nanoseconds, unless told", async () => {
+    const text = '1000 0 7 8 1\n5000 0 9 8 0\n';
+    expect((await read(text)).requests[1][4]).toBe(4);
+    expect((await read(text, { timeUnitUs: 1000 })).requests[1][4]).toBe(4e6);
+  });
+});
+
+it("reads FIU's process names with spaces in them", async () => {
+  expect((await read(SAMPLES.fiu.replace('backup', 'web content 2'))).requests).toEqual(REQUESTS);
+});
+
+describe('fio', () => {
+  it('takes waits as milliseconds from the start, and I/O on a file that was never opened', async () => {
+    const log = [
+      'f wait 500 0',
+      'f write 0 512',
+      'f wait 700 0',
+      'f trim 512 1024',
+      'f wait 600 0',
+      'f close',
+      'f sync 0 0',
+      'g read 0 512',
+    ];
+    expect((await read(`fio version 2 iolog\n${log.join('\n')}\n`)).requests).toEqual([
+      ['write', 0, 0, 512, 500_000],
+      ['trim', 0, 512, 1024, 700_000],
+      ['flush', 0, 0, 0, 700_000],
+      ['read', 1, 0, 512, 700_000],
+    ]);
+  });
+
+  it('refuses other versions', () => expect(read('fio version 4 iolog\nf read 0 512\n')).rejects.toThrow(/version 4/));
+});
+
+describe('blkparse', () => {
+  const events = (...lines) => lines.map((line) => `${line.replace(' ', ' 0 1 0.000000000 9 ')}\n`).join('');
+  const brief = async (text, options) =>
+    (await read(text, options)).requests.map((request) => request.slice(0, 4).join(' '));
+
+  it('takes D events, or Q on a device that has none', async () => {
+    const text = events(
+      '9,0 Q W 8 + 8 [a]',
+      '8,0 Q W 16 + 8 [a]',
+      '8,0 Q W 24 + 8 [a]',
+      '8,0 D W 16 + 16 [a]',
+      '8,0 C W 16 + 16 [0]',
+    );
+    expect(await brief(text)).toEqual(['write 0 4096 4096', 'write 1 8192 8192']);
+    expect(await brief(text, { event: 'Q', device: '8:0' })).toEqual(['write 0 8192 4096', 'write 0 12288 4096']);
+  });
+
+  it('keeps trims and flushes, and passes over commands, messages and the summary', async () => {
+    const text = events(
+      '8,0 D DS 8 + 16 [fstrim]',
+      '8,0 D FN [kworker/0:1H]',
+      '8,0 D FWFS 2 + 1 [jbd2]',
+      '8,0 D R 36 (12 00 00 00 24 00 ..) [scsi_id]',
+      '8,0 D N 0 [smart check]',
+      '8,0 m N cfq workload slice:100',
+      '8,0 D RA 4 + 2 (  1200) [Web Content]',
+    );
+    const summary =
+      'CPU0 (8,0):\n Reads Queued: 1, 4KiB\t Writes Queued: 0, 0KiB\n\nThroughput (R/W): 0KiB/s / 0KiB/s\n';
+    expect(await brief(text + summary)).toEqual([
+      'trim 0 4096 8192',
+      'flush 0 0 0',
+      'flush 0 0 0',
+      'write 0 1024 512',
+      'flush 0 0 0',
+      'read 0 2048 1024',
+    ]);
+  });
+
+  it('does not believe a time that is decades off', async () => {
+    const { requests, notes } = await read(SAMPLES.blkparse.replace(' 3.0', ' 1266874889.0'));
+    expect(Math.max(...requests.map((request) => request[4]))).toBeLessThan(8e6);
+    expect(notes.join()).toMatch(/jumps by over a year on line 3/);
+  });
+});
+
+describe('any table', () => {
+  const first = async (text, options) => (await read(text, options)).requests[0].slice(0, 4);
+
+  it('takes units from the names', async () => {
+    expect(await first('rw,lba,sectors\nR,3,2\n')).toEqual(['read', 0, 1536, 1024]);
+    expect(await first('rw,LBA,size\nR,3,4096\n')).toEqual(['read', 0, 1536, 4096]);
+    expect(await first('is_write;Offset (KiB);sizeBytes\nTRUE;3;100\n')).toEqual(['write', 0, 3072, 100]);
+  });
+
+  it('does not let a known shape overrule a header', async () => {
+    const { devices, requests } = await read('pid,op,offset,size,time_s\n1,R,0,512,1\n2,R,0,512,2\n');
+    expect([devices.length, requests[1][4]]).toEqual([1, 1e6]);
+  });
+
+  it('takes columns by order, number or name', async () => {
+    const text = 'Wo,Was,Wieviel\n1024,0,512\n';
+    const operations = [
+      ['0', WRITE],
+      ['1', READ],
+    ];
+    for (const columns of [
+      ['offset', 'op', 'size'],
+      ['op=2', 'offset=wo', 'size=Wieviel'],
+    ]) {
+      expect(await first(text, { columns, operations })).toEqual(['write', 0, 1024, 512]);
+    }
+    await expect(read(text, { columns: ['offset', 'op', 'size'] })).rejects.toThrow(/--ops 0=read,1=write/);
+    await expect(read(text, { columns: ['op=Wer'] })).rejects.toThrow(/no column "Wer"/);
+  });
+
+  it('reads dates, and says when it has no usable times', async () => {
+    const dated = await read('time,op,offset,size\n2024-02-28 23:59:59.5,R,0,512\n2024-02-29T01:00:00+01:00,R,0,512\n');
+    expect([dated.requests[1][4], dated.timeProblem]).toEqual([500_000, undefined]);
+    expect((await read('time,op,offset,size\n5,R,0,512\n')).timeProblem).toMatch(/--time-unit/);
+    await expect(read('op,offset,size\nR,0,512\n', { untilUs: 5 })).rejects.toThrow(/no time column/);
+  });
+
+  it.each([
+    ['op,offset,address,size\nR,0,0,512\n', /2 columns are named as the offset/],
+    ['offset,size\n0,512\n', /no columns are named as the op/],
+    ['op,offset,size\nR,1001,4096\nW,77,512\n', /unit is unclear/],
+    ['op,offset,size\n', /holds no requests/],
+  ])('refuses %j', (text, message) => expect(read(text)).rejects.toThrow(message));
+});
