@@ -1,5 +1,7 @@
 import type { BufferPool } from '../block/socket/buffer-pool.js';
+import { type MemoryBudget, MemoryShare } from '../nbd/memory-budget.js';
 import type { Nexus } from '../scsi/nexus.js';
+import { Sense } from '../scsi/sense.js';
 import { type CommandWindow, WINDOW_COMMANDS } from './command-window.js';
 import { IscsiTask, type TaskOwner } from './iscsi-task.js';
 import type { Parameters } from './negotiation.js';
@@ -12,26 +14,49 @@ export const SESSION_BYTES = 64 * 2 ** 20;
 /** Immediate commands do not pass through the window, so they have this bound. */
 const MAX_TASKS = WINDOW_COMMANDS + 8;
 
+/** Nor do aborted commands that a hung device still has. Past this many in all, hosts are told to try later. */
+const MAX_UNRELEASED = 8 * WINDOW_COMMANDS;
+
+/** What a connection lends to its commands. */
+export interface CommandResources {
+  readonly writer: PduWriter;
+  readonly window: CommandWindow;
+  readonly pool: BufferPool;
+  readonly budget: MemoryBudget;
+}
+
 /**
- * Takes a session's SCSI commands from arrival to execution. One that would pass the session's memory limit waits
- * here, unsolicited data and all, while the socket goes on being read: an abort must get through to a stalled session.
+ * Takes a session's SCSI commands from arrival to execution. One that would pass a memory limit waits here,
+ * unsolicited data and all, while the socket goes on being read: an abort must get through to a stalled session.
  */
 export class CommandQueue implements TaskOwner {
+  readonly writer: PduWriter;
+  readonly pool: BufferPool;
+  private readonly window: CommandWindow;
+  private readonly share: MemoryShare;
   /** By task tag. A command that completes inline is never here. */
   private readonly tasks = new Map<number, IscsiTask>();
   /** Those not yet admitted, oldest first. */
   private readonly waiting = new Set<IscsiTask>();
+  private unreleased = 0;
   private admittedBytes = 0;
   private admitting = false;
+  private closed = false;
   private lastTransferTag = 0;
+  /** What the initiator has done since `isHoarding` last looked. */
+  private gaveData = true;
+  private tookData = true;
 
   constructor(
     readonly nexus: Nexus,
-    readonly writer: PduWriter,
-    readonly pool: BufferPool,
     readonly parameters: Parameters,
-    private readonly window: CommandWindow,
-  ) {}
+    { writer, window, pool, budget }: CommandResources,
+  ) {
+    this.writer = writer;
+    this.window = window;
+    this.pool = pool;
+    this.share = new MemoryShare(budget, () => process.nextTick(() => this.admitWaiting()));
+  }
 
   find(taskTag: number): IscsiTask | undefined {
     return this.tasks.get(taskTag);
@@ -44,7 +69,8 @@ export class CommandQueue implements TaskOwner {
     if (header.immediate && tasks.size >= MAX_TASKS) return writer.reject(header, RejectReason.tooManyImmediate);
 
     const task = new IscsiTask(this, header, immediate);
-    if (task.costBytes === 0 || (this.waiting.size === 0 && this.hasRoomFor(task))) this.admit(task);
+    if (++this.unreleased > MAX_UNRELEASED) task.fault = Sense.becomingReady;
+    if (task.costBytes === 0 || (this.waiting.size === 0 && this.makeRoomFor(task))) this.admit(task);
     else this.waiting.add(task);
     const ready = task.admitted && task.hasAllData && task.fault === undefined;
     if (ready && nexus.start(task)) return;
@@ -60,16 +86,60 @@ export class CommandQueue implements TaskOwner {
     const task = this.tasks.get(header.taskTag);
     if (task === undefined) return;
     if (!task.inBurst) return this.writer.reject(header, RejectReason.protocolError);
+    this.gaveData = true;
     task.receive(header, intact);
     this.advance(task);
   }
 
-  /** Call when memory may have come free. */
-  admitWaiting(): void {
+  onSent(): void {
+    this.tookData = true;
+    this.giveBackMemory();
+  }
+
+  onEnded(task: IscsiTask): void {
+    if (this.tasks.size === 0) return;
+    this.tasks.delete(task.tag);
+    if (this.waiting.delete(task) && this.waiting.size === 0) this.share.stopWaiting();
+    this.window.outstanding = this.tasks.size;
+  }
+
+  onReleased(task: IscsiTask): void {
+    this.unreleased--;
+    if (task.admitted) this.admittedBytes -= task.costBytes;
+    this.giveBackMemory();
+  }
+
+  /** True if, at this call and ever since the last, borrowed memory has waited for the initiator to send or to read. */
+  isHoarding(): boolean {
+    const owesData = [...this.tasks.values()].some((task) => task.inBurst);
+    const owesReading = this.writer.outbox.unsentBytes > 0;
+    const stalled = (owesData && !this.gaveData) || (owesReading && !this.tookData);
+    this.gaveData = !owesData;
+    this.tookData = !owesReading;
+    return stalled && this.share.borrowedBytes > 0;
+  }
+
+  /** Aborts every task. What the device still has stays on the budget until it lets go. */
+  close(): void {
+    this.closed = true;
+    this.nexus.target.disconnect(this.nexus);
+    this.giveBackMemory();
+  }
+
+  private get heldBytes(): number {
+    return this.admittedBytes + (this.closed ? 0 : this.writer.outbox.unsentBytes);
+  }
+
+  private giveBackMemory(): void {
+    this.share.shrinkTo(this.heldBytes);
+    this.admitWaiting();
+  }
+
+  private admitWaiting(): void {
     if (this.admitting || this.waiting.size === 0) return;
     this.admitting = true;
     for (const task of this.waiting) {
-      if (!this.hasRoomFor(task)) break;
+      if (!this.makeRoomFor(task)) break;
       this.waiting.delete(task);
       this.admit(task);
       this.advance(task);
@@ -77,20 +147,11 @@ export class CommandQueue implements TaskOwner {
     this.admitting = false;
   }
 
-  onEnded(task: IscsiTask): void {
-    if (this.tasks.size === 0) return;
-    this.tasks.delete(task.tag);
-    this.waiting.delete(task);
-    this.window.outstanding = this.tasks.size;
-  }
-
-  onReleased(task: IscsiTask): void {
-    if (task.admitted) this.admittedBytes -= task.costBytes;
-    this.admitWaiting();
-  }
-
-  private hasRoomFor(task: IscsiTask): boolean {
-    return this.admittedBytes + this.writer.outbox.unsentBytes + task.costBytes <= SESSION_BYTES;
+  private makeRoomFor(task: IscsiTask): boolean {
+    const totalBytes = this.heldBytes + task.costBytes;
+    if (totalBytes <= SESSION_BYTES) return this.share.growTo(totalBytes);
+    this.share.stopWaiting();
+    return false;
   }
 
   private admit(task: IscsiTask): void {

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { Log } from '../block/log.js';
 import type { BufferPool } from '../block/socket/buffer-pool.js';
 import { Link, type LinkHandler } from '../block/socket/link.js';
+import type { MemoryBudget } from '../nbd/memory-budget.js';
 import { SESSION_BYTES } from './command-queue.js';
 import { CommandWindow } from './command-window.js';
 import { LoginRefusal, LoginStatus } from './login-status.js';
@@ -21,6 +22,7 @@ const STEPS = 4;
 export interface ConnectionOptions {
   readonly sessions: SessionTable;
   readonly pool: BufferPool;
+  readonly budget: MemoryBudget;
   readonly log: Log;
   readonly loginTimeoutMs: number;
   readonly silenceTimeoutMs: number;
@@ -31,6 +33,7 @@ export class Connection implements Channel, LinkHandler {
   readonly window = new CommandWindow();
   readonly writer: PduWriter;
   readonly pool: BufferPool;
+  readonly budget: MemoryBudget;
   readonly closed: Promise<void>;
   private readonly link: Link;
   private readonly reader: PduReader;
@@ -50,6 +53,7 @@ export class Connection implements Channel, LinkHandler {
     const localHost = socket.localAddress ?? '';
     this.closed = new Promise((resolve) => (this.onClosed = resolve));
     this.pool = pool;
+    this.budget = options.budget;
     this.link = new Link(socket, pool, this);
     this.reader = new PduReader(this.link.inbox);
     this.writer = new PduWriter(this.link.outbox, this.window, () => this.link.flushSoon());
@@ -80,7 +84,7 @@ export class Connection implements Channel, LinkHandler {
   }
 
   onSent(): void {
-    this.session?.onSent();
+    this.session?.commands?.onSent();
     if (this.link.outbox.unsentBytes <= this.unsentLimitBytes) this.link.resume();
   }
 
@@ -124,14 +128,17 @@ export class Connection implements Channel, LinkHandler {
     this.reader.digests = this.writer.digests = parameters;
     this.reader.maxDataBytes = RECEIVE_SEGMENT_BYTES;
     clearTimeout(this.timer);
-    this.timer = setInterval(() => this.checkSilence(session), this.options.silenceTimeoutMs / STEPS);
+    this.timer = setInterval(() => this.checkProgress(session), this.options.silenceTimeoutMs / STEPS);
     this.options.log[identity.discovery ? 'debug' : 'info'](this.logFields, 'an iSCSI session began');
   }
 
-  private checkSilence(session: Session): void {
+  private checkProgress(session: Session): void {
     this.silentSteps++;
     if (this.silentSteps === 2) session.ping();
     if (this.silentSteps > STEPS) this.link.destroy(new Error('the initiator stopped answering'));
+    else if (session.commands?.isHoarding() && this.budget.hasWaiters) {
+      this.link.destroy(new Error('the initiator stalled while it held memory that others need'));
+    }
   }
 
   private endSession(reason: string, level: 'info' | 'warn'): void {

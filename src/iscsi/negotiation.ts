@@ -2,8 +2,11 @@
 import { DEFAULT_SEGMENT_BYTES, type Digests } from './pdu.js';
 import { parseNumber } from './text-keys.js';
 
-/** The longest data segment that the target takes, and the most unsolicited data for one command. */
+/** The longest data segment that the target takes. */
 export const RECEIVE_SEGMENT_BYTES = 256 * 1024;
+
+/** Unsolicited data cannot be held off, so a window full of it must stay small. */
+const FIRST_BURST_BYTES = 64 * 1024;
 
 const MAX_LENGTH = 2 ** 24 - 1;
 /** The greatest burst that is whole pages. */
@@ -37,7 +40,7 @@ const RULES: ReadonlyMap<string, Rule> = new Map([
   ['InitialR2T', asOffered],
   ['ImmediateData', asOffered],
   ['MaxBurstLength', atMost(MAX_BURST_BYTES, 512, MAX_LENGTH)],
-  ['FirstBurstLength', atMost(RECEIVE_SEGMENT_BYTES, 512, MAX_LENGTH)],
+  ['FirstBurstLength', atMost(FIRST_BURST_BYTES, 512, MAX_LENGTH)],
   // The greater value wins this one, and the target needs no wait.
   ['DefaultTime2Wait', atMost(3600, 0, 3600)],
   ['DefaultTime2Retain', atMost(0, 0, 3600)],
@@ -66,7 +69,7 @@ export class Parameters implements Digests {
   initialR2t = true;
   immediateData = true;
   maxBurstBytes = 256 * 1024;
-  firstBurstBytes = 64 * 1024;
+  firstBurstBytes = FIRST_BURST_BYTES;
   /** The longest data segment that the initiator takes. */
   sendSegmentBytes = DEFAULT_SEGMENT_BYTES;
 

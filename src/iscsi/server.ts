@@ -4,6 +4,7 @@ import type { ExportTable } from '../block/export.js';
 import { type Log, SILENT_LOG } from '../block/log.js';
 import { BufferPool } from '../block/socket/buffer-pool.js';
 import { listen } from '../block/socket/listener.js';
+import { MemoryBudget } from '../nbd/memory-budget.js';
 import { ScsiTarget } from '../scsi/target.js';
 import { AllowList } from './allow-list.js';
 import { Connection } from './connection.js';
@@ -55,7 +56,8 @@ export async function startIscsiServer(options: IscsiServerOptions): Promise<Isc
 
   const scsi = new ScsiTarget(exports, targetPort(iqn), log);
   const sessions = new SessionTable(scsi, iqn, chap, allowList);
-  const shared = { sessions, pool: new BufferPool(), log, loginTimeoutMs, silenceTimeoutMs };
+  const budget = new MemoryBudget(options.memoryBytes ?? defaults.memoryBytes);
+  const shared = { sessions, pool: new BufferPool(), budget, log, loginTimeoutMs, silenceTimeoutMs };
   const connections = new Set<Connection>();
   const listener = await listen({
     addresses,

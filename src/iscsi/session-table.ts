@@ -55,9 +55,9 @@ export class SessionTable {
     return session;
   }
 
-  close({ options }: Session): void {
-    this.byTsih.delete(options.tsih);
-    if (options.nexus) this.scsi.disconnect(options.nexus);
+  close(session: Session): void {
+    this.byTsih.delete(session.options.tsih);
+    session.commands?.close();
   }
 
   /** Ends a session, and those that have a volume in common with it. */

@@ -1,12 +1,9 @@
 /** The full feature phase: which PDU goes where. */
-import type { BufferPool } from '../block/socket/buffer-pool.js';
 import type { Nexus } from '../scsi/nexus.js';
-import { CommandQueue } from './command-queue.js';
-import type { CommandWindow } from './command-window.js';
+import { CommandQueue, type CommandResources } from './command-queue.js';
 import type { SessionIdentity } from './login.js';
 import type { Parameters } from './negotiation.js';
 import type { PduSink } from './pdu-reader.js';
-import type { PduWriter } from './pdu-writer.js';
 import { At, FINAL, type Header, NO_TAG, Opcode, ProtocolError, RejectReason } from './pdu.js';
 import { functionOf, manageTasks, TaskFunction } from './task-management.js';
 import { type TargetListing, TextExchange } from './text-exchange.js';
@@ -18,10 +15,7 @@ const LogoutResponse = { closed: 0, noSuchConnection: 1, noRecovery: 2 } as cons
 const PING_TAG = 0;
 
 /** The connection that a session runs on. */
-export interface Channel {
-  readonly writer: PduWriter;
-  readonly window: CommandWindow;
-  readonly pool: BufferPool;
+export interface Channel extends CommandResources {
   /** Ends the session now, and the connection once its replies are sent. */
   end(reason: string): void;
 }
@@ -38,17 +32,16 @@ export interface SessionOptions {
 }
 
 export class Session implements PduSink {
-  private readonly commands: CommandQueue | undefined;
+  readonly commands: CommandQueue | undefined;
   private readonly text: TextExchange;
 
   constructor(
     readonly channel: Channel,
     readonly options: SessionOptions,
   ) {
-    const { writer, pool, window } = channel;
     const { nexus, parameters, listing, identity } = options;
-    this.commands = nexus && new CommandQueue(nexus, writer, pool, parameters, window);
-    this.text = new TextExchange(writer, parameters, listing, identity.discovery);
+    this.commands = nexus && new CommandQueue(nexus, parameters, channel);
+    this.text = new TextExchange(channel.writer, parameters, listing, identity.discovery);
   }
 
   bufferFor(header: Header): Buffer {
@@ -74,10 +67,6 @@ export class Session implements PduSink {
     else if (opcode === Opcode.text) this.text.receive(header, data);
     else if (opcode === Opcode.logout) this.onLogout(header);
     else writer.reject(header, RejectReason.protocolError);
-  }
-
-  onSent(): void {
-    this.commands?.admitWaiting();
   }
 
   /** Asks the initiator for a sign of life. A discovery session need not give one, and just times out. */

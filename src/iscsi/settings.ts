@@ -8,10 +8,12 @@ import {
   resolveSettings,
   type Schema,
   type SettingTexts,
+  size,
   time,
   type ValueType,
 } from '../block/setting.js';
 import { readLines } from '../block/text-file.js';
+import { MAX_TRANSFER_BYTES } from '../scsi/limits.js';
 import { type AllowedInitiators, readAllowFile } from './allow-list.js';
 import type { ChapAccount, ChapOptions } from './authentication.js';
 import { DEFAULT_IQN, parseTargetName } from './names.js';
@@ -24,6 +26,8 @@ export interface IscsiTargetOptions {
   /** Allows an address beyond loopback with neither CHAP nor an allow list. */
   readonly openAccess?: boolean;
   readonly maxConnections?: number;
+  /** For data in flight on all sessions, beyond the little that each may always hold. */
+  readonly memoryBytes?: number;
   readonly loginTimeoutMs?: number;
   /** A session that sends nothing for this long, though pinged, is closed. */
   readonly silenceTimeoutMs?: number;
@@ -55,7 +59,12 @@ export const ISCSI_SETTINGS = {
     help: 'serve iSCSI beyond loopback with neither CHAP nor an allow list',
   },
   'iscsi-max-connections': { type: integer(1, 4096), default: '128', help: 'the most iSCSI connections at once' },
-  'iscsi-login-timeout': { type: time(100, 600_000), default: '15s', help: 'how long an iSCSI login may take' },
+  'iscsi-memory': {
+    type: size(MAX_TRANSFER_BYTES, 2 ** 36),
+    default: '512M',
+    help: 'data in flight on all iSCSI sessions, beyond the 2 MiB that each may always hold',
+  },
+  'iscsi-login-timeout': { type: time(100, 600_000), default: '10s', help: 'how long an iSCSI login may take' },
   'iscsi-silence-timeout': {
     type: time(1000, 3_600_000),
     default: '60s',
@@ -80,6 +89,7 @@ export function loadIscsiOptions(
     allow: allowFile === undefined ? undefined : readAllowFile(allowFile),
     openAccess: values['iscsi-open-access'],
     maxConnections: values['iscsi-max-connections'],
+    memoryBytes: values['iscsi-memory'],
     loginTimeoutMs: values['iscsi-login-timeout'],
     silenceTimeoutMs: values['iscsi-silence-timeout'],
   };

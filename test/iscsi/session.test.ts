@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
-import { describe, expect, it, vi } from 'vitest';
-import { blocksOf, read, stall, TEST_UNIT_READY, write } from '../scsi/cdb.js';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { blocksOf, read, stall, SYNCHRONIZE_CACHE, TEST_UNIT_READY, write } from '../scsi/cdb.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { encodePdu, HOST, logIn, NONE, serve } from './initiator.js';
 
@@ -140,6 +140,32 @@ describe('flow control', () => {
     host.request({ opcode: 0x42, flags: 0x80 | ABORT_TASK, words: { 20: tags[0] } });
     const replies = [await host.next(), await host.next()];
     expect(replies.map(({ opcode }) => opcode).sort()).toEqual([0x22, 0x31]);
+  });
+
+  it('shares one memory limit among sessions, and drops one that hoards it', async () => {
+    const { host: hoarder, address, logged } = await session({}, { memoryBytes: 32 * MIB, silenceTimeoutMs: 2000 });
+    hoarder.command(write(0, 65536), { writes: 32 * MIB });
+    await hoarder.next();
+    const other = await logIn(address, OTHER);
+    const chatter = setInterval(
+      () => [hoarder, other].map((host) => host.send({ opcode: 0x40, words: { 16: NONE } })),
+      20,
+    );
+    onTestFinished(() => clearInterval(chatter));
+    expect(await blockAt(other, 0)).toEqual(blocksOf(0));
+    expect(hoarder.socket.closed).toBe(false);
+    const tag = other.command(write(0, 65536), { writes: 32 * MIB });
+    expect(await other.next()).toMatchObject({ opcode: 0x31, tag });
+    expect(logged.join()).toContain('held memory that others need');
+  });
+
+  it('bounds the aborted commands that a hung device still has', async () => {
+    const { host, device } = await session();
+    const gate = stall(device, () => true);
+    for (let count = 0; count < 1024; count++) await host.manage(ABORT_TASK, { 20: host.command(SYNCHRONIZE_CACHE) });
+    expect((await host.run(SYNCHRONIZE_CACHE)).outcome).toBe('02/04/01');
+    gate.release();
+    expect((await host.run(SYNCHRONIZE_CACHE)).outcome).toBe('good');
   });
 
   it('stops reading for an initiator that takes no replies, and serves the others', async () => {
