@@ -17,6 +17,9 @@ const MAX_TASKS = WINDOW_COMMANDS + 8;
 /** Nor do aborted commands that a hung device still has. Past this many in all, hosts are told to try later. */
 const MAX_UNRELEASED = 8 * WINDOW_COMMANDS;
 
+/** Far less than any host waits before it gives a path up. */
+const RECENT_MS = 1000;
+
 /** What a connection lends to its commands. */
 export interface CommandResources {
   readonly writer: PduWriter;
@@ -43,6 +46,8 @@ export class CommandQueue implements TaskOwner {
   private admitting = false;
   private closed = false;
   private lastTransferTag = 0;
+  private heardMs = performance.now();
+  private pinged = false;
   /** What the initiator has done since `isHoarding` last looked. */
   private gaveData = true;
   private tookData = true;
@@ -89,6 +94,13 @@ export class CommandQueue implements TaskOwner {
     this.gaveData = true;
     task.receive(header, intact);
     this.advance(task);
+  }
+
+  /** Call after each read from the socket. */
+  onHeard(): void {
+    this.heardMs = performance.now();
+    this.pinged = false;
+    this.admitWaiting();
   }
 
   onSent(): void {
@@ -139,12 +151,24 @@ export class CommandQueue implements TaskOwner {
     if (this.admitting || this.waiting.size === 0) return;
     this.admitting = true;
     for (const task of this.waiting) {
-      if (!this.makeRoomFor(task)) break;
+      if (!this.isStillWanted(task) || !this.makeRoomFor(task)) break;
       this.waiting.delete(task);
       this.admit(task);
       this.advance(task);
     }
     this.admitting = false;
+  }
+
+  /**
+   * A host whose cable was pulled sends its writes again on another path, and then newer ones. So a write that has
+   * waited here starts only on a session that has just shown life.
+   */
+  private isStillWanted(task: IscsiTask): boolean {
+    if (task.outLimitBytes === 0 || performance.now() - this.heardMs < RECENT_MS) return true;
+    this.share.stopWaiting();
+    if (!this.pinged) this.writer.ping();
+    this.pinged = true;
+    return false;
   }
 
   private makeRoomFor(task: IscsiTask): boolean {

@@ -79,8 +79,10 @@ export class Connection implements Channel, LinkHandler {
   onInput(): void {
     this.silentSteps = 0;
     const { outbox } = this.link;
-    while (!this.ended && outbox.unsentBytes <= this.unsentLimitBytes) if (!this.reader.next(this.sink)) return;
-    this.link.pause();
+    do {
+      if (this.ended || outbox.unsentBytes > this.unsentLimitBytes) return this.link.pause();
+    } while (this.reader.next(this.sink));
+    this.session?.commands?.onHeard();
   }
 
   onSent(): void {
@@ -134,7 +136,8 @@ export class Connection implements Channel, LinkHandler {
 
   private checkProgress(session: Session): void {
     this.silentSteps++;
-    if (this.silentSteps === 2) session.ping();
+    // A discovery session need not answer pings, and just times out.
+    if (this.silentSteps === 2 && session.commands) this.writer.ping();
     if (this.silentSteps > STEPS) this.link.destroy(new Error('the initiator stopped answering'));
     else if (session.commands?.isHoarding() && this.budget.hasWaiters) {
       this.link.destroy(new Error('the initiator stalled while it held memory that others need'));

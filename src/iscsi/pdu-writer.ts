@@ -54,6 +54,12 @@ export class PduWriter {
     this.onGathered();
   }
 
+  /** Asks the initiator for a sign of life. Any will do, so all pings have the same transfer tag, 0. */
+  ping(): void {
+    this.begin(Opcode.nopIn, FINAL, NO_TAG);
+    this.send();
+  }
+
   reject(rejected: Header, reason: number): void {
     this.beginStatus(Opcode.reject, FINAL, NO_TAG).bytes[At.response] = reason;
     this.send(Buffer.from(rejected.bytes));

@@ -11,9 +11,6 @@ import { type TargetListing, TextExchange } from './text-exchange.js';
 const LogoutReason = { closeSession: 0, closeConnection: 1, removeForRecovery: 2 } as const;
 const LogoutResponse = { closed: 0, noSuchConnection: 1, noRecovery: 2 } as const;
 
-/** Any sign of life will do for an answer, so pings need not be told apart. */
-const PING_TAG = 0;
-
 /** The connection that a session runs on. */
 export interface Channel extends CommandResources {
   /** Ends the session now, and the connection once its replies are sent. */
@@ -67,14 +64,6 @@ export class Session implements PduSink {
     else if (opcode === Opcode.text) this.text.receive(header, data);
     else if (opcode === Opcode.logout) this.onLogout(header);
     else writer.reject(header, RejectReason.protocolError);
-  }
-
-  /** Asks the initiator for a sign of life. A discovery session need not give one, and just times out. */
-  ping(): void {
-    if (this.commands === undefined) return;
-    const { writer } = this.channel;
-    writer.begin(Opcode.nopIn, FINAL, NO_TAG).setWord(At.transferTag, PING_TAG);
-    writer.send();
   }
 
   private onNop(request: Header, data: Buffer): void {

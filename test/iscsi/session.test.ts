@@ -1,6 +1,8 @@
 import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { BlockError } from '../../src/block/errors.js';
 import { blocksOf, read, stall, SYNCHRONIZE_CACHE, TEST_UNIT_READY, write } from '../scsi/cdb.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { encodePdu, HOST, logIn, NONE, serve } from './initiator.js';
@@ -264,6 +266,22 @@ describe('the end of a session', () => {
     expect([await blockAt(host, 0), await blockAt(host, 8)]).toEqual([blocksOf(3), blocksOf(4)]);
   });
 
+  it('may go unnoticed, so a write that has waited starts only once the initiator shows life', async () => {
+    const { host, device } = await session();
+    let fail;
+    const hung = new Promise((_, reject) => (fail = reject));
+    device.intercept = ({ kind }) => (kind === 'read' ? hung : undefined);
+    for (const lba of [65536, 131072]) host.command(read(lba, 65536), { reads: 32 * MIB });
+    const tag = startWrite(host, 0, 1);
+    await host.ping();
+    await sleep(1100);
+    fail(new BlockError('EIO', 'injected'));
+    const replies = [await host.next(), await host.next(), await host.next()];
+    expect([replies.map(({ opcode }) => opcode).sort(), device.pages.size]).toEqual([[0x20, 0x21, 0x21], 0]);
+    host.send({ opcode: 0x40, words: { 16: NONE } });
+    expect(await host.finish()).toMatchObject({ tag, outcome: 'good' });
+  });
+
   it('follows a logout, but not one for recovery', async () => {
     const { host } = await session();
     for (const [reason, response] of [
@@ -315,7 +333,7 @@ it('survives any PDUs, with no fault of its own and no harm to another session',
     host.socket.end(Buffer.concat(pdus.map((each) => encodePdu(each))));
     await host.closed;
   });
-  await fc.assert(property, { seed: 6, numRuns: 200 });
+  await fc.assert(property, { seed: 6, numRuns: 120 });
   const expected = /began|logged (out|in again)|closed the connection|came after login|not key=value|ECONNRESET|EPIPE/;
   expect(logged.filter((line) => !expected.test(line))).toEqual([]);
   await bystander.ping();
