@@ -7,6 +7,11 @@ import { inLab, MIB } from './support/servers.js';
 export const summary = "latency and CPU time of the direct driver's completion modes";
 
 const rangeBytes = 128 * MIB;
+const LOADS = [
+  { depth: 1, lengthBytes: 4096 },
+  { depth: 1, lengthBytes: MIB },
+  { depth: 32, lengthBytes: 4096 },
+];
 
 /** `--device` is only read. Without it the benchmark makes a file. */
 export async function run(args) {
@@ -20,10 +25,10 @@ export async function run(args) {
       await driver.close();
     }
     const modes = [...COMPLETION_MODES.map((completion) => ({ completion })), { ioUring: false }];
-    for (const depth of [1, 32]) {
+    for (const load of LOADS) {
       const samples = await interleave(modes, rounds, async (mode) => {
         const driver = await openCacheDevice(path, { driver: 'direct', readOnly: true, ...mode });
-        const sample = await randomPages({ depth, seconds, rangeBytes }, (offset, page) => driver.read(offset, page));
+        const sample = await randomPages({ ...load, seconds, rangeBytes }, (offset, page) => driver.read(offset, page));
         await driver.close();
         return { ...sample, name: driver.info.persistence };
       });
@@ -33,7 +38,7 @@ export async function run(args) {
         return [ofMode[0].name, spread(column('perSecond')), ...medians];
       });
       printTable(
-        `Random 4 KiB reads at depth ${depth}`,
+        `Random ${load.lengthBytes / 1024} KiB reads at depth ${load.depth}`,
         ['Mode', 'Reads a second', 'p50 µs', 'p99 µs', 'CPU µs each'],
         rows,
       );

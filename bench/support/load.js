@@ -5,19 +5,19 @@ import { Random } from '../../dist/src/block/random.js';
 const random = new Random(1);
 
 /** Keeps `depth` calls of `request(offsetBytes, page)` in flight, at random pages of a range. */
-export async function randomPages({ depth, seconds, rangeBytes }, request) {
+export async function randomPages({ depth, seconds, rangeBytes, lengthBytes = 4096 }, request) {
   const latenciesMs = new Float64Array(2 ** 20);
   let requests = 0;
   const [startMs, startUsage] = [performance.now(), process.cpuUsage()];
   const stream = async (page) => {
     for (let sentMs = performance.now(); sentMs < startMs + 1000 * seconds;) {
-      await request(4096 * random.below(rangeBytes / 4096), page);
+      await request(lengthBytes * random.below(rangeBytes / lengthBytes), page);
       const doneMs = performance.now();
       latenciesMs[requests++ % latenciesMs.length] = doneMs - sentMs;
       sentMs = doneMs;
     }
   };
-  await Promise.all(Array.from({ length: depth }, () => stream(allocateAligned(4096))));
+  await Promise.all(Array.from({ length: depth }, () => stream(allocateAligned(lengthBytes))));
   const [elapsedMs, { user, system }] = [performance.now() - startMs, process.cpuUsage(startUsage)];
   const sorted = latenciesMs.subarray(0, requests).sort();
   const percentileUs = (share) => 1000 * sorted[Math.floor(share * sorted.length)];

@@ -165,17 +165,18 @@ export class IoQueue {
   private startWaiting(): void {
     if (this.waiting.length === 0 || this.freeTags.length === 0) return;
     if (this.isIdle()) this.queue.keepAlive(true);
-    for (const job of this.waiting.splice(0, this.freeTags.length)) {
+    const tags = this.waiting.splice(0, this.freeTags.length).map((job) => {
       const tag = this.freeTags.pop()!;
       const first = job[0];
       first.stopListening?.();
       this.running[tag] = job;
       const data = job.length === 1 ? first.data : job.map((request) => request.data!);
       this.queue.add(tag, first.operation, first.offsetBytes, first.lengthBytes, data);
-      this.poller?.started(tag);
-    }
+      return tag;
+    });
     if (this.queue.start()) this.hasRefused = true;
     if (this.hasRefused) this.reapSoon();
+    this.poller?.started(tags);
   }
 
   /** For completions that the descriptor will not signal. */
