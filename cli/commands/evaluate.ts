@@ -65,6 +65,12 @@ async function run(trace: string, flags: Flags): Promise<void> {
   } else {
     print(formatEvaluation(result));
   }
+  if (report !== undefined) {
+    // The plotting library is slow to load.
+    const { writeEvaluationReport } = await import('../../replay/evaluate/report.js');
+    writeEvaluationReport(report, result);
+    note(plain(`Wrote ${report}.`));
+  }
 }
 
 function formatEvaluation(result: Evaluation): string {

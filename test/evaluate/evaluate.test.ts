@@ -54,20 +54,29 @@ describeWith(['fio'], 'evaluate', () => {
   });
 
   it('writes nowhere but inside the target, whatever it and the trace are called', async () => {
-    const name = 'bystander:other $pagesize ${HOME}\\;\n\'"';
+    const name = 'bystander:<b>other $pagesize ${HOME}\\;\n\'"';
     const { folder, target, save } = setUp(name);
     const bystander = join(folder, save('bystander', ['kept']));
     const far = `${bystander} write ${(1000 * TARGET_PAGES + 5) * PAGE} ${PAGE}`;
     const trace = save('a:b.log', ['fio version 2 iolog', `${bystander} add`, `${bystander} open`, far]);
     const temporary = join(folder, 'tmp:dir');
     mkdirSync(temporary);
-    const flags = ['--target', name, '--destroy-data', '--repeat', '1', ...ONE_RUN];
+    const flags = ['--target', name, '--destroy-data', '--repeat', '1', '--report', 'report.html', ...ONE_RUN];
     const { code, stdout } = await hibachi(['evaluate', trace, ...flags], {
       cwd: folder,
       env: { ...process.env, TMPDIR: temporary },
     });
     expect([code, stdout]).toEqual([0, expect.stringContaining('offsets wrap around')]);
-    expect(readdirSync(folder, { recursive: true }).sort()).toEqual([trace, 'bystander', name, 'tmp:dir']);
+    expect(readdirSync(folder, { recursive: true }).sort()).toEqual([
+      trace,
+      'bystander',
+      name,
+      'report.html',
+      'tmp:dir',
+    ]);
+    const page = readFileSync(join(folder, 'report.html'), 'utf8');
+    for (const text of ['bystander:&lt;b&gt;other', 'a file is not an array', '>no cache</td>', '<svg'])
+      expect(page).toContain(text);
     expect(readFileSync(bystander, 'utf8')).toBe('kept\n');
     expect([statSync(target).size, writtenPages(target)]).toEqual([TARGET_PAGES * PAGE, [5]]);
   });
