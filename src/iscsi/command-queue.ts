@@ -1,5 +1,5 @@
 import type { BufferPool } from '../block/socket/buffer-pool.js';
-import { type MemoryBudget, MemoryShare } from '../nbd/memory-budget.js';
+import { type MemoryBudget, MemoryShare } from '../block/socket/memory-budget.js';
 import type { Nexus } from '../scsi/nexus.js';
 import { Sense } from '../scsi/sense.js';
 import { type CommandWindow, WINDOW_COMMANDS } from './command-window.js';

@@ -2,7 +2,7 @@ import type { Socket } from 'node:net';
 import type { Log } from '../block/log.js';
 import type { BufferPool } from '../block/socket/buffer-pool.js';
 import { Link, type LinkHandler } from '../block/socket/link.js';
-import type { MemoryBudget } from '../nbd/memory-budget.js';
+import type { MemoryBudget } from '../block/socket/memory-budget.js';
 import { SESSION_BYTES } from './command-queue.js';
 import { CommandWindow } from './command-window.js';
 import { LoginRefusal, LoginStatus } from './login-status.js';

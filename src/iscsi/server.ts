@@ -4,7 +4,7 @@ import type { ExportTable } from '../block/export.js';
 import { type Log, SILENT_LOG } from '../block/log.js';
 import { BufferPool } from '../block/socket/buffer-pool.js';
 import { listen } from '../block/socket/listener.js';
-import { MemoryBudget } from '../nbd/memory-budget.js';
+import { MemoryBudget } from '../block/socket/memory-budget.js';
 import { ScsiTarget } from '../scsi/target.js';
 import { AllowList } from './allow-list.js';
 import { Connection } from './connection.js';

@@ -6,7 +6,7 @@ import type { Log } from '../block/log.js';
 import type { BufferPool } from '../block/socket/buffer-pool.js';
 import { Link, type LinkHandler, type LinkOptions } from '../block/socket/link.js';
 import { formatTime } from '../block/units.js';
-import { type MemoryBudget, MemoryShare } from './memory-budget.js';
+import { type MemoryBudget, MemoryShare } from '../block/socket/memory-budget.js';
 import { type Agreement, Negotiation, type NegotiationOptions } from './negotiation.js';
 import type { NbdSettings } from './settings.js';
 import type { TlsAcceptor } from './tls.js';

@@ -9,7 +9,7 @@ import { BufferPool } from '../block/socket/buffer-pool.js';
 import type { LinkOptions } from '../block/socket/link.js';
 import { listen } from '../block/socket/listener.js';
 import { Connection, type ServerContext } from './connection.js';
-import { MemoryBudget } from './memory-budget.js';
+import { MemoryBudget } from '../block/socket/memory-budget.js';
 import { NBD_SETTINGS } from './settings.js';
 import { loadTls } from './tls.js';
 
