@@ -1,11 +1,14 @@
 import { formatSize } from '../../src/block/units.js';
-import { formatCount, formatFigure, formatShare } from '../simulate/figures.js';
+import { formatCount, formatFigure, formatShare, formatShortSize } from '../simulate/figures.js';
 import { compact, type Axis } from './charts.js';
 
 /** 0.1 is 10%. */
-export const SHARE: Axis = { format: formatShare, tick: (share) => `${compact(share * 100)}%` };
+export const SHARE: Axis = {
+  format: formatShare,
+  tick: (share) => `${share < 10 ? compact(share * 100) : formatCount(share * 100)}%`,
+};
 export const COUNT: Axis = { format: formatCount, tick: compact };
-export const BYTES: Axis = { format: formatSize, tick: (bytes) => formatSize(bytes).replace(/ (\w)iB/, '$1'), log: 2 };
+export const BYTES: Axis = { format: formatSize, tick: formatShortSize, log: 2 };
 
 /** Ticks are bare numbers: the caption names the unit. */
 export function measuredIn(unit: string): Axis {

@@ -4,6 +4,8 @@ import { CHARACTER_PIXELS, FONT_PIXELS, type Drawing, type Series } from './figu
 
 const HEIGHT = 205;
 const BAR_ROW_PIXELS = 36;
+/** Keeps text readable over lines. */
+const HALO = { fill: 'var(--ink)', stroke: 'var(--page)', strokeWidth: 4 };
 
 export interface Axis {
   readonly label?: string;
@@ -21,6 +23,10 @@ export interface Point<X> {
   readonly series: string;
   readonly x: X;
   readonly y: number;
+  /** Shown with its value. */
+  readonly detail?: string;
+  /** A line joins only the points of one stretch. */
+  readonly stretch?: string;
 }
 
 const shortNumber = new Intl.NumberFormat('en-US', { notation: 'compact', maximumSignificantDigits: 4 });
@@ -53,7 +59,15 @@ export function byCategory(
       width,
       ...frame,
       ...categoryAxis(categories, xLabel, width - frame.marginLeft),
-      marks: [...frame.marks, ...seriesMarks(points, series, (point) => `${point.x}: ${y.format(point.y)}`)],
+      marks: [
+        ...frame.marks,
+        ...seriesMarks(
+          points,
+          series,
+          (point) => `${point.x}: ${y.format(point.y)}`,
+          Math.min(5, width / categories.length / 4 / series.length),
+        ),
+      ],
     };
   };
 }
@@ -144,7 +158,7 @@ export function curves(
   series: readonly Series[],
   x: Axis,
   y: Axis,
-  { extra = [], alsoY = [] }: { extra?: Plot.Markish[]; alsoY?: number[] } = {},
+  { extra = [], alsoY = [], height = HEIGHT }: { extra?: Plot.Markish[]; alsoY?: number[]; height?: number } = {},
 ): Drawing {
   return (width) => {
     const frame = valueAxis([...points.map((point) => point.y), ...alsoY], y);
@@ -157,7 +171,7 @@ export function curves(
     return {
       width,
       ...frame,
-      height: HEIGHT,
+      height,
       marginBottom: 38,
       marginRight: 22,
       x: { ...xs, label: x.label, labelAnchor: 'center', labelArrow: 'none', labelOffset: 34, tickSize: 4 },
@@ -166,12 +180,21 @@ export function curves(
   };
 }
 
+/** Rings a point and names it, on the side that has room. */
+export function callout(x: number, y: number, label: string, side: 'left' | 'right'): Plot.Markish[] {
+  const place =
+    side === 'left' ? ({ textAnchor: 'end', dx: -11 } as const) : ({ textAnchor: 'start', dx: 11 } as const);
+  return [
+    Plot.dot([0], { x: [x], y: [y], r: 8, stroke: 'var(--ink)', strokeWidth: 1.8 }),
+    Plot.text([label], { x: [x], y: [y], dy: side === 'left' ? -7 : 10, ...place, ...HALO }),
+  ];
+}
+
 /** A labelled level, such as a target. */
 export function level(y: number, label: string): Plot.Markish[] {
-  const halo = { fill: 'var(--ink)', stroke: 'var(--page)', strokeWidth: 4 };
   return [
     Plot.ruleY([y], { stroke: 'var(--ink)', strokeDasharray: '3 3' }),
-    Plot.text([label], { y, frameAnchor: 'right', textAnchor: 'end', dy: 9, ...halo }),
+    Plot.text([label], { y, frameAnchor: 'right', textAnchor: 'end', dy: 9, ...HALO }),
   ];
 }
 
@@ -179,24 +202,34 @@ function seriesMarks<X>(
   points: readonly Point<X>[],
   series: readonly Series[],
   describe: (point: Point<X>) => string,
+  dodgePixels = 0,
 ): Plot.Markish[] {
   // The first series is drawn last, on top.
-  return series.toReversed().flatMap(({ name, colour, dash, symbol }) => {
+  return series.toReversed().flatMap(({ name, colour, dash, symbol }, fromLast) => {
+    // Set a little apart, series with equal values do not hide each other.
+    const place = { x: 'x', y: 'y', dx: ((series.length - 1) / 2 - fromLast) * dodgePixels };
     const own = points.filter((point) => point.series === name);
-    const title = (point: Point<X>): string => `${name}, ${describe(point)}`;
+    const title = (point: Point<X>): string => [name, point.detail, describe(point)].filter(Boolean).join(', ');
     // A line without symbols still gets unseen marks to point at, but only so many.
     const stride = symbol ? 1 : Math.ceil(own.length / 24);
     const marked = own.filter((_, index) => index % stride === 0);
     const fillOpacity = symbol || own.length === 1 ? 1 : 0;
     return [
-      dash !== undefined && Plot.line(own, { x: 'x', y: 'y', stroke: colour, strokeWidth: 1.8, strokeDasharray: dash }),
-      Plot.dot(marked, { x: 'x', y: 'y', fill: colour, fillOpacity, symbol: symbol ?? 'circle', r: 3.6, title }),
+      dash !== undefined &&
+        Plot.line(own, {
+          ...place,
+          z: (point: Point<X>) => point.stretch ?? '',
+          stroke: colour,
+          strokeWidth: 1.8,
+          strokeDasharray: dash,
+        }),
+      Plot.dot(marked, { ...place, fill: colour, fillOpacity, symbol: symbol ?? 'circle', r: 3.6, title }),
     ].filter((mark) => mark !== false);
   });
 }
 
 function clipped(text: string, widthPixels: number): string {
-  const room = Math.floor(widthPixels / (CHARACTER_PIXELS - 0.5));
+  const room = Math.floor(widthPixels / (CHARACTER_PIXELS - 1));
   return text.length <= room ? text : `${text.slice(0, room - 1)}…`;
 }
 
@@ -224,8 +257,8 @@ function valueAxis(values: readonly number[], axis: Axis): Frame {
 function categoryAxis(categories: readonly string[], label: string, widthPixels: number): Plot.PlotOptions {
   const labelPixels = Math.max(...categories.map((category) => category.length)) * CHARACTER_PIXELS;
   const stepPixels = widthPixels / categories.length;
-  const slanted = labelPixels > stepPixels && categories.some((category) => category.includes('+'));
-  const stride = Math.ceil((slanted ? FONT_PIXELS + 3 : labelPixels + (labelPixels > stepPixels ? 8 : 0)) / stepPixels);
+  const slanted = labelPixels + 4 > stepPixels && categories.some((category) => category.includes('+'));
+  const stride = Math.ceil((slanted ? FONT_PIXELS + 3 : labelPixels + 4) / stepPixels);
   const marginBottom = slanted ? 32 + labelPixels * 0.75 : 38;
   return {
     height: HEIGHT - 38 + marginBottom,
@@ -248,7 +281,7 @@ function scaleOf(
   values: readonly number[],
   axis: Axis,
   count: number,
-): { type: 'log' | 'linear'; domain: number[]; ticks: number[]; tickFormat: (value: number) => string } {
+): { type: 'log' | 'linear'; base?: number; domain: number[]; ticks: number[]; tickFormat: (value: number) => string } {
   const tickFormat = axis.tick ?? axis.format;
   const least =
     axis.domain?.[0] ?? values.reduce((a, b) => Math.min(a, b), axis.log || axis.zero === false ? Infinity : 0);
@@ -260,8 +293,21 @@ function scaleOf(
     const log = base === 2 ? Math.log2 : Math.log10;
     const from = Math.floor(log(least));
     const to = Math.max(from + 1, Math.ceil(log(most)));
-    const ticks = steps(from, to, Math.ceil((to - from) / count)).map((power) => base ** power);
-    return { type: 'log', domain: [base ** from, base ** to], ticks, tickFormat };
+    // Ends at 1, 2 or 5 times a power of ten waste less room than whole decades.
+    const rounds = steps(from, to, 1).flatMap((power) =>
+      (base === 2 ? [1] : [1, 2, 5]).map((digit) => digit * base ** power),
+    );
+    const low = rounds.findLast((round) => round <= least) ?? rounds[0];
+    const high = rounds.find((round) => round >= most && round > low) ?? most;
+    const within = (round: number): boolean => round >= low && round <= high;
+    const powers = steps(from, to, 1)
+      .map((power) => base ** power)
+      .filter(within);
+    const ticks =
+      powers.length < 2
+        ? rounds.filter(within)
+        : powers.filter((_, at) => at % Math.ceil((powers.length - 1) / count) === 0);
+    return { type: 'log', base, domain: [low, high], ticks, tickFormat };
   }
   const rough = (most - least || Math.abs(most) || 1) / count;
   const unit = 10 ** Math.floor(Math.log10(rough));

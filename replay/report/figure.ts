@@ -5,7 +5,7 @@ import { html, Html, type Content } from './html.js';
 
 export const FONT_PIXELS = 12;
 /** A generous width of one character, for making room for labels. */
-export const CHARACTER_PIXELS = 7;
+export const CHARACTER_PIXELS = 7.7;
 
 const SYMBOLS = {
   circle: 'M-4,0a4,4 0 1,0 8,0a4,4 0 1,0-8,0',
@@ -89,7 +89,7 @@ function renderFigure({ title, caption, tags = [], legend, panels }: Figure): Ht
   const shown = panels.some((panel) => typeof panel.drawing !== 'string');
   // prettier-ignore
   return html`<figure class="${count > 1 ? 'wide' : 'half'}"><figcaption><b>${title}${tags.map((tag) => html` <small>${tag}</small>`)}</b>
-<span>${caption}</span></figcaption><div class="legend">${shown && legend}</div><div class="panels ${layout}">${drawn}</div></figure>\n`;
+<span>${caption}</span><div class="legend">${shown && legend}</div></figcaption><div class="panels ${layout}">${drawn}</div></figure>\n`;
 }
 
 function draw(options: Plot.PlotOptions, label: string): Html {

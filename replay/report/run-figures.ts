@@ -1,5 +1,5 @@
 /** Policies against cache sizes, with a panel for each trace: section V of the paper, and NVRAM's side of it. */
-import { groupBy, seriesOf, sizeOf, traceNamer } from '../simulate/comparison.js';
+import { groupBy, isHalved, seriesOf, sizeNamer, subjectOf, traceNamer } from '../simulate/comparison.js';
 import { inMebibytes } from '../simulate/figures.js';
 import type { RunResult } from '../simulate/result.js';
 import { measuredIn, SHARE, TIMES } from './axes.js';
@@ -22,23 +22,27 @@ export function panelsByTrace(runs: readonly RunResult[], draw: (runs: RunResult
   }));
 }
 
-/** The runs of `hibachi`, or else of the first policy. */
 export function subjectRuns(runs: readonly RunResult[]): RunResult[] {
-  const policy = runs.some((run) => run.policy === 'hibachi') ? 'hibachi' : runs[0].policy;
+  const policy = subjectOf(runs);
   return runs.filter((run) => run.policy === policy);
 }
 
 export class RunFigures {
   private readonly runs: readonly RunResult[];
   private readonly series: Series[];
+  private readonly sizeOf: (run: RunResult) => string;
+  /** Whether both tiers vary, so that a line should join only runs with the same DRAM. */
+  private readonly isGrid: boolean;
   private readonly oneSize: boolean;
   private readonly sizeLabel: string;
 
   constructor(runs: readonly RunResult[]) {
     this.runs = runs.toSorted((a, b) => a.dramBytes - b.dramBytes || a.nvramBytes - b.nvramBytes);
     this.series = styleSeries([...new Set([...subjectRuns(runs), ...runs].map(seriesOf))]);
-    this.oneSize = new Set(runs.map(sizeOf)).size === 1;
-    this.sizeLabel = runs.every((run) => run.dramBytes === run.nvramBytes) ? 'cache size' : 'DRAM + NVRAM';
+    this.sizeOf = sizeNamer(runs);
+    this.isGrid = !runs.every(isHalved) && new Set(runs.map((run) => run.nvramBytes)).size > 1;
+    this.oneSize = new Set(runs.map(this.sizeOf)).size === 1;
+    this.sizeLabel = runs.every(isHalved) ? 'cache size' : 'DRAM + NVRAM';
   }
 
   reads(): Figure[] {
@@ -127,6 +131,14 @@ export class RunFigures {
         measuredIn('µs'),
         'No read hit NVRAM.',
       ),
+      this.compare(
+        'Time for all I/O',
+        'Seconds of misses, write-back and memory, end to end. Lower is better.',
+        ['modelled'],
+        (run) => run.serviceSeconds,
+        measuredIn('s'),
+        '',
+      ),
     ];
   }
 
@@ -146,7 +158,7 @@ export class RunFigures {
     const panels = panelsByTrace(this.runs, (runs) => {
       const points = this.series
         .flatMap(({ name }) => runs.filter((run) => seriesOf(run) === name))
-        .map((run) => ({ series: seriesOf(run), x: sizeOf(run), y: of(run) }));
+        .map((run) => ({ series: seriesOf(run), x: this.sizeOf(run), y: of(run) }));
       return this.plot(points, this.series, axis, none);
     });
     return { title, caption, tags, panels, legend: !this.oneSize && legend(this.series) };
@@ -158,8 +170,10 @@ export class RunFigures {
     axis: Axis,
     none: string,
   ): Drawing {
-    const known = points.filter((point): point is Point<string> => point.y !== null);
-    const sizes = [...new Set(this.runs.map(sizeOf))];
+    const known = points
+      .filter((point): point is Point<string> => point.y !== null)
+      .map((point) => ({ ...point, stretch: this.isGrid ? point.x.split('+')[0] : '' }));
+    const sizes = [...new Set(this.runs.map(this.sizeOf))];
     return known.length === 0 ? none : byCategory(known, series, { label: this.sizeLabel, categories: sizes }, axis);
   }
 
@@ -180,7 +194,7 @@ export class RunFigures {
           SHARE.format,
         );
       const points = runs.flatMap((run) =>
-        parts(run).map(({ series, value }) => ({ series, x: sizeOf(run), y: value })),
+        parts(run).map(({ series, value }) => ({ series, x: this.sizeOf(run), y: value })),
       );
       return columns(points, [DRAM, NVRAM], this.sizeLabel, SHARE);
     });
@@ -196,13 +210,18 @@ export class RunFigures {
       const points = LATENCY_FACTORS.flatMap((factor, index) =>
         runs.map((run) => ({
           series: series[index].name,
-          x: sizeOf(run),
+          x: this.sizeOf(run),
           y: run.readHits === 0 ? null : (run.dramReadHits + factor * run.nvramReadHits) / run.readHits,
         })),
       );
-      return this.plot(points, series, TIMES, runs[0].pageReads === 0 ? NO_READS : 'No read hit the cache.');
+      return this.plot(
+        points,
+        series,
+        { ...TIMES, zero: false },
+        runs[0].pageReads === 0 ? NO_READS : 'No read hit the cache.',
+      );
     });
-    const caption = `What slower NVRAM does to the hits of ${this.series[0].name} (normalized ARCL).`;
+    const caption = `How slow NVRAM delays the hits of ${this.series[0].name} (normalized ARCL).`;
     return {
       title: 'Cache read latency',
       caption,

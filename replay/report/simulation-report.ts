@@ -1,5 +1,5 @@
 /** The page of `simulate --report`, which `evaluate` extends. */
-import { findAsPaper, groupBy, seriesOf, sizeOf, traceNamer } from '../simulate/comparison.js';
+import { findAsPaper, groupBy, isHalved, seriesOf, sizeNamer, traceNamer } from '../simulate/comparison.js';
 import { countOf } from '../simulate/figures.js';
 import type { RunPlan } from '../simulate/plan.js';
 import { MODEL_NOTE, type RunResult, type SimulationResult } from '../simulate/result.js';
@@ -57,7 +57,7 @@ export function writeSimulationReport(path: string, study: Study, options: Repor
     const unique = [...new Set(items)];
     return unique.length > 6 ? countOf(unique.length, noun) : new Intl.ListFormat('en-GB').format(unique);
   };
-  const sizes = `${list(runs.map(sizeOf), 'size')}${runs.some((run) => run.dramBytes === run.nvramBytes) ? ', half DRAM and half NVRAM' : ' (DRAM+NVRAM)'}`;
+  const sizes = `${list(runs.map(sizeNamer(runs)), 'size')}${runs.every(isHalved) ? ', half DRAM and half NVRAM' : ' of DRAM+NVRAM'}`;
   const traceNotes = traces.flatMap(({ trace, notes }) => notes.map((note) => `${nameOf(trace)}: ${note}`));
   const results = [...groupBy(runs, (run) => run.trace)].map(([trace, own]) => [
     several && html`<h3>${nameOf(trace)}</h3>`,

@@ -37,10 +37,10 @@ footer { margin-top: 2.5rem; padding-top: 1rem; border-top: 1px solid var(--line
 .panels { gap: 0.75rem 2rem; }
 .panels.thirds { column-gap: 1rem; grid-template-columns: repeat(auto-fill, minmax(min(100%, 15rem), 1fr)); }
 .panels.single { grid-template-columns: 1fr; }
-figure { display: grid; grid-row: span 3; grid-template-rows: subgrid; row-gap: 0.35rem; margin: 0; min-width: 0; }
+figure { display: grid; grid-row: span 2; grid-template-rows: subgrid; row-gap: 0.35rem; margin: 0; min-width: 0; }
 figure.wide { grid-column: 1 / -1; }
-figcaption b { display: block; }
-figcaption span { display: block; color: var(--soft); font-size: 0.85rem; line-height: 1.35; }
+figcaption { display: flex; flex-direction: column; }
+figcaption > span { flex: 1; margin-bottom: 0.25rem; color: var(--soft); font-size: 0.85rem; line-height: 1.35; }
 figcaption small { margin-left: 0.4rem; padding: 0.05rem 0.45rem; border: 1px solid var(--line); border-radius: 1rem;
   color: var(--soft); font-size: 0.72rem; font-weight: 400; white-space: nowrap; vertical-align: 0.08em; }
 .panel { min-width: 0; }

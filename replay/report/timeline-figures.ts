@@ -1,5 +1,5 @@
 /** How a policy adapts as the trace goes by. */
-import { groupBy, seriesOf, sizeOf } from '../simulate/comparison.js';
+import { groupBy, seriesOf, sizeNamer } from '../simulate/comparison.js';
 import type { RunResult } from '../simulate/result.js';
 import type { TimelinePoint } from '../simulate/timeline.js';
 import { COUNT, SHARE } from './axes.js';
@@ -14,6 +14,7 @@ const LEAST_OBP = 0.001;
 export function timelineFigures(all: readonly RunResult[]): Figure[] {
   const runs = subjectRuns(all);
   const { policy } = runs[0];
+  const sizeOf = sizeNamer(runs);
   const nameOf = (run: RunResult): string => sizeOf(run) + seriesOf(run).slice(policy.length);
   const names = [...groupBy(runs, nameOf).keys()];
   const count = Math.min(MAX_LINES, names.length);

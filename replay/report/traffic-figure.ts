@@ -1,10 +1,10 @@
 /** The paper's figure 4: what a little NVRAM saves of a DRAM-only cache's write traffic. It needs runs of its own. */
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { formatSize } from '../../src/block/units.js';
-import { inMebibytes } from '../simulate/figures.js';
+import { formatShortSize, inMebibytes } from '../simulate/figures.js';
 import { planRuns, type RunPlan } from '../simulate/plan.js';
 import type { RunResult, TraceSummary } from '../simulate/result.js';
-import { BYTES, measuredIn } from './axes.js';
+import { measuredIn } from './axes.js';
 import { columns } from './charts.js';
 import type { Figure, Series } from './figure.js';
 import { panelsByTrace } from './run-figures.js';
@@ -32,7 +32,7 @@ export function trafficFigure(runs: readonly RunResult[], traces: readonly Trace
     }
     const points = own.map((run) => ({
       series: run.policy,
-      x: run.policy === WITHOUT.name ? 'none' : (BYTES.tick?.(run.nvramBytes) ?? ''),
+      x: run.policy === WITHOUT.name ? 'none' : formatShortSize(run.nvramBytes),
       y: inMebibytes(run.arrayBytesWritten) ?? 0,
     }));
     return columns(points, [WITHOUT, WITH], 'NVRAM added', measuredIn('MiB'), ({ series, y }) => {
@@ -41,6 +41,6 @@ export function trafficFigure(runs: readonly RunResult[], traces: readonly Trace
     });
   });
   const dram = formatSize(runs[0].dramBytes);
-  const caption = `MiB written to the array by ${dram} of DRAM that flushes after 30 s, and with an LRU write buffer added.`;
+  const caption = `MiB written to the array by ${dram} of DRAM that flushes by age, and with an LRU write buffer added.`;
   return { title: 'What NVRAM saves', caption, tags: ['figure 4'], panels };
 }

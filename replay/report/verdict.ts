@@ -1,6 +1,6 @@
 /** Says in words what the runs show. Every sentence is computed, and losses get the same room as wins. */
 import { formatSize } from '../../src/block/units.js';
-import { matchUp, seriesOf, sizeOf, traceNamer, type Matchup, type Pair } from '../simulate/comparison.js';
+import { matchUp, seriesOf, sizeNamer, traceNamer, type Matchup, type Pair } from '../simulate/comparison.js';
 import { formatFigure, formatShare } from '../simulate/figures.js';
 import type { RunResult } from '../simulate/result.js';
 
@@ -46,6 +46,12 @@ export function judge(runs: readonly RunResult[]): Verdict {
   const overview = matchups.slice(0, MAX_MATCHUPS_TOLD).map(describeMatchup);
   if (matchups.length > MAX_MATCHUPS_TOLD) overview.push(`The findings below cover all ${matchups.length} pairings.`);
   const pairs = matchups.flatMap((matchup) => matchup.pairs);
+  if (pairs.some(({ ours, theirs }) => ours.cleanRefused > 0 && theirs.settings.obp === 'off' && !ours.variant.obp)) {
+    overview.push(
+      `The OBP gate kept clean pages of ${pairs[0].ours.policy} out of NVRAM, giving up read hits for fewer writes to it. ` +
+        'To compare the policies alone, add --obp off.',
+    );
+  }
   const findings = (sign: 1 | -1): Finding[] =>
     MEASURES.flatMap((measure) => findExtreme(pairs, measure, sign, subjects.size > 1) ?? []);
   const subject = subjects.size === 1 ? matchups[0].subject : pairs[0].ours.policy;
@@ -104,6 +110,7 @@ function findExtreme(pairs: readonly Pair[], measure: Measure, sign: 1 | -1, nam
   const figures = `${measure.format(our)}${nameOurs ? ` for ${seriesOf(ours)}` : ''} against ${measure.format(their)} for ${seriesOf(theirs)}`;
   if (known.length === 1) return { measure: measure.name, text: `${figures}.` };
   const runs = pairs.map((pair) => pair.ours);
+  const sizeOf = sizeNamer(runs);
   const place = [
     runs.some((run) => run.trace !== ours.trace) && `on ${traceNamer(runs)(ours.trace)}`,
     runs.some((run) => sizeOf(run) !== sizeOf(ours)) && `at ${sizeOf(ours)}`,

@@ -1,7 +1,7 @@
 /** What a trace is like before any cache sees it: section II of the paper. */
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { formatSize, formatTime } from '../../src/block/units.js';
-import { formatCount, formatShare } from '../simulate/figures.js';
+import { formatCount, formatShare, formatShortSize } from '../simulate/figures.js';
 import type { DistanceBin, FrequencyPoint, TraceStats } from '../stats/result.js';
 import { BYTES, COUNT, SHARE } from './axes.js';
 import { columns, curves, type Point } from './charts.js';
@@ -83,7 +83,7 @@ function medianOf(bins: readonly DistanceBin[]): DistanceBin | undefined {
 
 function distanceHistogram(bins: readonly DistanceBin[], series: Series): Drawing {
   if (bins.every((bin) => bin.accesses === 0)) return 'There are none in this trace.';
-  const label = (pages: number): string => (pages < 1024 ? String(pages) : (BYTES.tick?.(pages) ?? ''));
+  const label = (pages: number): string => (pages < 1024 ? String(pages) : formatShortSize(pages));
   const points = bins.map((bin) => ({ series: series.name, x: label(bin.fromPages), y: bin.accesses }));
   return columns(points, [series], 'pages between, at least', COUNT);
 }
@@ -115,7 +115,7 @@ function missRatioFigure({ missRatios }: TraceStats): Figure {
 
 function sizeFigure({ sizes, requests }: TraceStats): Figure {
   const points = sizes.flatMap(({ upToBytes, reads, writes }) => {
-    const x = BYTES.tick?.(upToBytes) ?? '';
+    const x = formatShortSize(upToBytes);
     return [
       { series: READS.name, x, y: reads },
       { series: WRITES.name, x, y: writes },

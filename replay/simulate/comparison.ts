@@ -1,7 +1,7 @@
 /** Sets runs side by side: Hibachi against each other policy, on the same trace at the same size. */
 import { basename } from 'node:path';
-import { formatSize } from '../../src/block/units.js';
 import type { TraceStats } from '../stats/result.js';
+import { formatShortSize } from './figures.js';
 import { PAPER_CACHE_BYTES, PAPER_REPORTED } from './paper.js';
 import type { CacheSize, RunPlan } from './plan.js';
 import { ratio, type PaperTableRow, type RunResult, type SimulationResult } from './result.js';
@@ -12,9 +12,21 @@ export function seriesOf(run: Pick<RunPlan, 'policy' | 'variant'>): string {
 }
 
 /** As users type sizes: `8M` for equal halves, else DRAM and NVRAM as `4M+32M`. */
-export function sizeOf({ dramBytes, nvramBytes }: CacheSize): string {
-  const short = (bytes: number): string => formatSize(bytes).replace(/ (\w)iB/, '$1');
-  return dramBytes === nvramBytes ? short(dramBytes * 2) : `${short(dramBytes)}+${short(nvramBytes)}`;
+export function sizeOf(size: CacheSize): string {
+  return isHalved(size) ? formatShortSize(size.dramBytes * 2) : tiersOf(size);
+}
+
+export function isHalved(size: CacheSize): boolean {
+  return size.dramBytes === size.nvramBytes;
+}
+
+export function tiersOf(size: CacheSize): string {
+  return `${formatShortSize(size.dramBytes)}+${formatShortSize(size.nvramBytes)}`;
+}
+
+/** Names sizes all in one way: by their tiers, unless all have equal halves. */
+export function sizeNamer(sizes: readonly CacheSize[]): (size: CacheSize) => string {
+  return sizes.every(isHalved) ? sizeOf : tiersOf;
 }
 
 /** Names a trace by its file, unless two files share a name. */
@@ -32,6 +44,11 @@ export function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): Map
   return groups;
 }
 
+/** The policy that the others are held against: `hibachi`, or else the first. */
+export function subjectOf(runs: readonly RunResult[]): string {
+  return runs.some((run) => run.policy === 'hibachi') ? 'hibachi' : runs[0].policy;
+}
+
 export interface Pair {
   readonly ours: RunResult;
   readonly theirs: RunResult;
@@ -44,12 +61,12 @@ export interface Matchup {
 }
 
 /**
- * The subject is `hibachi`, or else the first policy. It meets every other policy that ran with the same swept
- * settings. With no other policy, its first variant meets the rest.
+ * The subject meets every other policy that ran with the same swept settings.
+ * With no other policy, its first variant meets the rest.
  */
 export function matchUp(runs: readonly RunResult[]): Matchup[] {
   const series = [...groupBy(runs, seriesOf).values()];
-  const policy = runs.some((run) => run.policy === 'hibachi') ? 'hibachi' : runs[0]?.policy;
+  const policy = subjectOf(runs);
   const subjects = series.filter(([run]) => run.policy === policy);
   const others = series.filter(([run]) => run.policy !== policy);
   const agree = (a: RunResult, b: RunResult): boolean =>

@@ -1,5 +1,12 @@
 /** Numbers as tables, sentences and plots show them. One that does not exist is a dash. */
 
+import { formatSize } from '../../src/block/units.js';
+
+/** As a flag takes it: 8M. */
+export function formatShortSize(bytes: number): string {
+  return formatSize(bytes).replace(/ (\w)iB/, '$1');
+}
+
 export function formatCount(count: number): string {
   return Math.round(count).toLocaleString('en-US');
 }
@@ -15,7 +22,7 @@ export function formatFigure(value: number | null, unit = ''): string {
 /** 0.1 is 10%. */
 export function formatShare(share: number | null): string {
   if (share === null) return '-';
-  return share >= 10 ? `${formatCount(share * 100)}%` : `${(share * 100).toFixed(share < 1 ? 2 : 0)}%`;
+  return share >= 0.9995 ? `${formatCount(share * 100)}%` : `${(share * 100).toFixed(share < 0.09995 ? 2 : 1)}%`;
 }
 
 export function inMebibytes(bytes: number | null): number | null {

@@ -1,6 +1,6 @@
 /** The results as rows of text, headings first, for the terminal and the report alike. A star marks a modelled figure. */
 import { formatSize } from '../../src/block/units.js';
-import { seriesOf, sizeOf, type PaperComparison } from './comparison.js';
+import { seriesOf, sizeNamer, type PaperComparison } from './comparison.js';
 import { formatCount, formatFigure, formatShare, inMebibytes } from './figures.js';
 import type { PaperTableRow, RunResult } from './result.js';
 
@@ -12,7 +12,7 @@ export function tabulate<T>(rows: readonly T[], columns: Columns<T>): string[][]
 
 export function readTable(runs: readonly RunResult[]): string[][] {
   return tabulate(runs, {
-    cache: sizeOf,
+    cache: sizeNamer(runs),
     policy: seriesOf,
     'read hits': (run) => formatShare(run.readHitRate),
     'in DRAM': (run) => formatShare(run.dramReadHitRate),
@@ -21,13 +21,14 @@ export function readTable(runs: readonly RunResult[]): string[][] {
     'ARCL ns*': (run) => formatFigure(run.arclNs),
     OBP: (run) => formatShare(run.obp),
     'to NVRAM': (run) => formatSize(run.nvramBytesWritten),
-    'NVRAM read µs*': (run) => formatFigure(run.nvramReadMicros),
+    'its read µs*': (run) => formatFigure(run.nvramReadMicros),
+    'its busy s*': (run) => formatFigure(run.nvramSeconds),
   });
 }
 
 export function writeTable(runs: readonly RunResult[]): string[][] {
   return tabulate(runs, {
-    cache: sizeOf,
+    cache: sizeNamer(runs),
     policy: seriesOf,
     'write hits': (run) => formatShare(run.writeHitRate),
     'to array': (run) => formatSize(run.arrayBytesWritten),
@@ -68,7 +69,7 @@ export function paperComparisonTable(rows: readonly PaperComparison[]): string[]
   return tabulate(rows, {
     policy: (row) => row.policy,
     against: (row) => row.baseline,
-    cache: sizeOf,
+    cache: sizeNamer(rows),
     'read hits': (row) => formatFigure(row.readHitRatio, '×'),
     '(paper)': (row) => (row.reportedReadHitRatio === null ? '-' : `${row.reportedReadHitRatio.toFixed(1)}×`),
     'write hit points': (row) => points(row.writeHitRateGain),
