@@ -8,6 +8,7 @@ const STRIPE_SECTORS = 5120;
 
 /** The first `cacheBytes` of the second NVDIMM, blank. */
 const makeCacheDevice = (cacheBytes) => `
+  grep -qx 1 /sys/block/pmem1/queue/dax || ndctl create-namespace --force --reconfig=namespace1.0 --mode=fsdax >&2
   dd if=/dev/zero of=/dev/pmem1 bs=1M count=1 conv=fsync status=none
   dmsetup create small --table "0 ${cacheBytes / 512} linear /dev/pmem1 0"
   dmsetup mknodes`;

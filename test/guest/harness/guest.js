@@ -23,15 +23,15 @@ export const quoted = (word) => `'${String(word).replaceAll("'", `'\\''`)}'`;
 /**
  * Boots a guest. `disks` are the sizes in bytes of /dev/vda, /dev/vdb and so on, which start blank and sparse.
  * `nvdimms` are those of emulated NVDIMMs, which show as /dev/pmem0 and so on once `nfit` and `nd_pmem` are loaded.
- * `node` and `hibachi` are on the guest's PATH.
+ * `nvmes` are those of emulated NVMe drives, which need `nvme`. `node` and `hibachi` are on the guest's PATH.
  */
-export async function bootGuest({ disks = [], nvdimms = [], memoryBytes = 2048 * MIB, modules = [] } = {}) {
+export async function bootGuest({ disks = [], nvdimms = [], nvmes = [], memoryBytes = 2048 * MIB, modules = [] } = {}) {
   const kernel = fetchKernel();
   const folder = mkdtempSync(join(tmpdir(), 'hibachi-guest-'));
   mkdirSync(join(folder, 'share', 'jobs'), { recursive: true });
   const guest = new Guest(folder, [
     ...['-kernel', kernel.image, '-initrd', buildInitramfs(kernel, folder), '-append', KERNEL_FLAGS],
-    ...machineFlags(folder, { disks, nvdimms, memoryBytes }),
+    ...machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }),
   ]);
   try {
     await guest.finished(0, 'booting', TIMEOUT_MS);
@@ -49,7 +49,7 @@ export async function bootGuest({ disks = [], nvdimms = [], memoryBytes = 2048 *
 }
 
 /** Paths are relative to `folder`, where QEMU runs: it would split a path at a comma. */
-function machineFlags(folder, { disks, nvdimms, memoryBytes }) {
+function machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }) {
   const sparse = (name, bytes) => {
     writeFileSync(join(folder, name), '');
     truncateSync(join(folder, name), bytes);
@@ -66,6 +66,10 @@ function machineFlags(folder, { disks, nvdimms, memoryBytes }) {
     ...disks.map((bytes, index) => [
       ...['-drive', `file=${sparse(`disk${index}`, bytes)},id=disk${index},format=raw,if=none,cache=unsafe`],
       ...['-device', `virtio-blk-pci,drive=disk${index},serial=disk${index}`],
+    ]),
+    ...nvmes.map((bytes, index) => [
+      ...['-drive', `file=${sparse(`nvme${index}`, bytes)},id=nvme${index},format=raw,if=none,cache=unsafe`],
+      ...['-device', `nvme,drive=nvme${index},serial=nvme${index}`],
     ]),
     ...nvdimms.map((bytes, index) => [
       '-object',
