@@ -1,6 +1,6 @@
 import { pino, destination } from 'pino';
-import type { Log } from '../../src/block/log.js';
-import { plain } from '../output.js';
+import { SILENT_LOG, type Log } from '../../src/block/log.js';
+import { note, plain } from '../output.js';
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export const LOG_FORMATS = ['auto', 'text', 'json'] as const;
@@ -13,6 +13,11 @@ export interface ServerLog extends Log {
   /** Waits a moment for the last lines to be written. */
   close(): Promise<void>;
 }
+
+const warn: Log['warn'] = (fields, message) => note(`hibachi: ${withFields(message, fields)}`);
+
+/** For a command that ends by itself: warnings alone, as notes. Its errors reach the user in its result. */
+export const COMMAND_LOG: Log = { ...SILENT_LOG, warn };
 
 /** Logs to standard error: lines to read on a terminal, one JSON object a line anywhere else. */
 export function createLog(level: (typeof LOG_LEVELS)[number], format: (typeof LOG_FORMATS)[number]): ServerLog {

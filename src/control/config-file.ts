@@ -1,10 +1,8 @@
 /** Reads a TOML file of `key = value` lines, however an editor saved it, and reports each mistake by line and key. */
-import { closeSync, openSync, readSync } from 'node:fs';
 import { parse, TomlError } from 'smol-toml';
-import { messageOf, UsageError } from '../block/errors.js';
+import { UsageError } from '../block/errors.js';
 import { checkKey } from '../block/setting.js';
-
-const MAX_CONFIG_BYTES = 64 * 1024;
+import { readLines } from '../block/text-file.js';
 
 export interface ConfigKey {
   /** It takes a list. */
@@ -16,7 +14,7 @@ export interface ConfigKey {
 export type ConfigTexts = Record<string, string[]>;
 
 export function readConfigFile(path: string, keys: Readonly<Record<string, ConfigKey>>): ConfigTexts {
-  const lines = decode(readBounded(path)).split(/\r\n|\r|\n/);
+  const lines = readLines(path, 'config file', '--config');
   const texts: ConfigTexts = {};
   for (const [written, value] of Object.entries(parseToml(path, lines))) {
     const key = written.toLowerCase().replaceAll('_', '-');
@@ -33,37 +31,6 @@ export function readConfigFile(path: string, keys: Readonly<Record<string, Confi
     }
   }
   return texts;
-}
-
-function readBounded(path: string): Buffer {
-  const buffer = Buffer.alloc(MAX_CONFIG_BYTES + 1);
-  let bytes = 0;
-  try {
-    const fd = openSync(path, 'r');
-    try {
-      for (let got = -1; got !== 0 && bytes < buffer.length; bytes += got) {
-        got = readSync(fd, buffer, bytes, buffer.length - bytes, null);
-      }
-    } finally {
-      closeSync(fd);
-    }
-  } catch (error) {
-    throw new UsageError(`cannot read the config file ${path} (${messageOf(error)}): check --config`);
-  }
-  if (bytes > MAX_CONFIG_BYTES)
-    throw new UsageError(`${path} is over 64 KiB, too long for a config file: check --config`);
-  return buffer.subarray(0, bytes);
-}
-
-/** A config file starts with an ASCII character, so a zero beside it gives UTF-16 away even without a mark. */
-function decode(bytes: Buffer): string {
-  if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return new TextDecoder('utf-16le').decode(bytes);
-  if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return new TextDecoder('utf-16be').decode(bytes);
-  try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
-  } catch {
-    return new TextDecoder('windows-1252').decode(bytes);
-  }
 }
 
 function parseToml(path: string, lines: readonly string[]): Record<string, unknown> {

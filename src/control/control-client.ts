@@ -16,6 +16,7 @@ export async function findServer(cachePath: string): Promise<CacheService | unde
     attach: (request) => call(cachePath, 'attach', request),
     detach: (request) => call(cachePath, 'detach', request),
     drain: (request) => call(cachePath, 'drain', request),
+    verify: () => call(cachePath, 'verify', {}),
     set: (request) => call(cachePath, 'set', request),
   };
 }

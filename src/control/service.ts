@@ -1,6 +1,15 @@
 /** What an operator can ask of a cache, the same whether this process holds it or another one does. */
+import type { ArrayGeometry } from '../block/geometry.js';
 import type { SettingTexts } from '../block/setting.js';
-import type { AttachOptions, DrainReport, EngineStatus, VolumeStatus } from '../engine/management.js';
+import type {
+  AttachOptions,
+  CheckReport,
+  DrainReport,
+  EngineStatus,
+  InspectedStatus,
+  StoredVolumeStatus,
+  VolumeStatus,
+} from '../engine/management.js';
 
 /** The md array under a volume: the fields of `ArrayHealth` that this layer reads. */
 export interface ArrayState {
@@ -19,14 +28,24 @@ export interface LiveStatus extends EngineStatus {
   readonly running: true;
   readonly version: string;
   readonly pid: number;
-  /** `maintenance` is a command such as `flush` that opened the cache because no server had. */
-  readonly phase: 'serving' | 'stopping' | 'maintenance';
+  /** `open` is held but not served, as by a `flush` that found no server. */
+  readonly phase: 'serving' | 'stopping' | 'open';
   readonly uptimeSeconds: number;
   /** Settings from flags or the config file, which win over the stored ones at each start. */
   readonly overrides: SettingTexts;
   readonly recording?: { readonly requests: number; readonly dropped: number; readonly problem?: string };
   readonly volumes: readonly LiveVolumeStatus[];
 }
+
+export interface OfflineStatus extends InspectedStatus {
+  readonly running: false;
+  readonly volumes: readonly (StoredVolumeStatus & {
+    readonly array?: ArrayState;
+    readonly geometry?: ArrayGeometry;
+  })[];
+}
+
+export type CacheStatus = LiveStatus | OfflineStatus;
 
 export interface AttachRequest extends AttachOptions {
   /** An absolute path, or an NBD URI. */
@@ -35,6 +54,8 @@ export interface AttachRequest extends AttachOptions {
   readonly id?: string;
   /** Points the existing volume of this name at the backing. */
   readonly adopt?: boolean;
+  /** Attaches it even if it looks like a cache. */
+  readonly force?: boolean;
 }
 
 export interface CacheService {
@@ -42,6 +63,7 @@ export interface CacheService {
   attach(request: AttachRequest): Promise<void>;
   detach(request: { readonly name: string; readonly discardDirty?: boolean }): Promise<void>;
   drain(request: { readonly volume?: string }): Promise<DrainReport>;
+  verify(): Promise<CheckReport>;
   set(request: { readonly key: string; readonly value: string; readonly volume?: string }): Promise<void>;
 }
 
@@ -55,6 +77,7 @@ export const CALLS: Readonly<Record<keyof CacheService, Readonly<Record<string, 
     name: 'string',
     id: 'string?',
     adopt: 'boolean?',
+    force: 'boolean?',
     readOnly: 'boolean?',
     lun: 'number?',
     serial: 'string?',
@@ -62,5 +85,6 @@ export const CALLS: Readonly<Record<keyof CacheService, Readonly<Record<string, 
   },
   detach: { name: 'string', discardDirty: 'boolean?' },
   drain: { volume: 'string?' },
+  verify: {},
   set: { key: 'string', value: 'string', volume: 'string?' },
 };

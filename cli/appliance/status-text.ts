@@ -1,0 +1,81 @@
+import { formatGeometry } from '../../raid/geometry-text.js';
+import type { SettingTexts } from '../../src/block/setting.js';
+import { formatSize, formatTime } from '../../src/block/units.js';
+import { healthOf } from '../../src/control/health.js';
+import type { CacheStatus, LiveStatus } from '../../src/control/service.js';
+import { plain } from '../output.js';
+import { formatPercent } from './dashboard.js';
+
+const LABEL_COLUMNS = 14;
+
+type Line = readonly [label: string, text: string | false | undefined];
+
+const pairs = (settings: SettingTexts): string =>
+  Object.entries(settings)
+    .map(([key, value]) => `${key}=${value}`)
+    .join(' ');
+
+const hits = (count: number, pages: number): string =>
+  pages === 0 ? 'none' : `${pages} pages, ${formatPercent(count / pages)} hits`;
+
+function liveLines(status: LiveStatus): Line[] {
+  const health = healthOf(status);
+  const { recording } = status;
+  return [
+    ['Health', health.status],
+    ...health.problems.map((problem): Line => ['', problem]),
+    ['Policy', `${status.policy}, on ${formatSize(status.dramBytes)} DRAM and ${formatSize(status.nvramBytes)} NVRAM`],
+    ['Clean', `${formatSize(status.cleanBytes)}, OBP ${formatPercent(status.obp)}`],
+    ['Reads', hits(status.readHits, status.pageReads)],
+    ['Writes', hits(status.writeHits, status.pageWrites)],
+    ['Waiting', status.waitingWrites > 0 && `${status.waitingWrites} writes, for room`],
+    ['Recording', recording && (recording.problem ?? `${recording.requests} requests, ${recording.dropped} dropped`)],
+    ['Overrides', pairs(status.overrides)],
+  ];
+}
+
+function volumeLines(volume: CacheStatus['volumes'][number]): Line[] {
+  const live = 'state' in volume ? volume : undefined;
+  const facts = [formatSize(volume.sizeBytes), `${volume.sectorBytes}-byte sectors`, `LUN ${volume.lun}`];
+  return [
+    ['Volume', [volume.name, live?.state, live?.mode, volume.readOnly && 'read-only'].filter(Boolean).join(', ')],
+    ['  Backing', `${volume.backing} (${facts.join(', ')})`],
+    ['  Array', volume.array && `${volume.array.device}: ${volume.array.summary}`],
+    ['  Geometry', volume.geometry && formatGeometry(volume.geometry)],
+    ['  Dirty', formatSize(volume.dirtyBytes)],
+    ['  Unwritable', !!live?.unwritableBytes && formatSize(live.unwritableBytes)],
+    ['  Lost', !!live?.lostBytes && formatSize(live.lostBytes)],
+    ['  Written back', !!live?.arrayWrites && `${formatSize(live.arrayBytesWritten)} in ${live.arrayWrites} writes`],
+    ['  Settings', pairs(volume.settings)],
+    ...(live?.uris ?? []).map((uri): Line => ['  URI', uri]),
+  ];
+}
+
+export function statusText(cache: string, status: CacheStatus): string {
+  const { device, dirtyBytes } = status;
+  const drain =
+    status.running && status.drainSeconds ? `, about ${formatTime(status.drainSeconds * 1000)} to drain` : '';
+  const incomplete = !status.running && dirtyBytes > 0 ? ': the array alone is incomplete until "hibachi flush"' : '';
+  const head: Line[] = [
+    ['Cache', `${cache} (${formatSize(status.cacheBytes)}, format ${status.formatVersion})`],
+    ['Driver', `${device.driver}, ${device.durable ? `durable by ${device.persistence}` : 'NOT DURABLE'}`],
+    [
+      'Server',
+      status.running
+        ? `${status.phase}, pid ${status.pid}, up ${formatTime(status.uptimeSeconds * 1000)}`
+        : 'not running',
+    ],
+    ['Dirty', `${formatSize(dirtyBytes)}${drain}${incomplete}`],
+    ['Damage', !status.running && status.damagedHeaders > 0 && `${status.damagedHeaders} headers: run "hibachi check"`],
+    ...(status.running ? liveLines(status) : []),
+    [
+      'Wear',
+      `${formatSize(status.nvramBytesWritten)} written, ${status.driveWritesPerDay.toFixed(2)} drive writes a day`,
+    ],
+    ['Settings', pairs(status.settings)],
+    ['Volumes', status.volumes.length === 0 && 'none: add one with "hibachi attach"'],
+  ];
+  const block = (lines: Line[]): string =>
+    lines.flatMap(([label, text]) => (text ? `${label.padEnd(LABEL_COLUMNS)} ${plain(text)}` : [])).join('\n');
+  return [head, ...status.volumes.map(volumeLines)].map(block).join('\n\n');
+}

@@ -1,0 +1,34 @@
+/** The flags that describe a new volume, for `format` and `attach`. */
+import type { Command } from 'commander';
+import { UsageError } from '../../src/block/errors.js';
+import { integer } from '../../src/block/setting.js';
+import { absoluteLocation } from '../../src/control/backings.js';
+import type { AttachRequest } from '../../src/control/service.js';
+import { MAX_LUN } from '../../src/scsi/fields.js';
+import { parsedBy } from '../options.js';
+
+export type VolumeFlags = Pick<AttachRequest, 'id' | 'readOnly' | 'lun' | 'serial' | 'naa'>;
+
+/** As tools print it: `naa.6001…` from ESXi, `0x6001…` from lsblk, `36001…` from multipath. */
+export function parseNaa(text: string): string {
+  const digits = /^(?:naa\.|(?:wwn-)?0x|3)?([0-9a-f]{16}|[0-9a-f]{32})$/.exec(text.trim().toLowerCase())?.[1];
+  if (digits !== undefined) return digits;
+  throw new UsageError(`${JSON.stringify(text)} is not an NAA designator: give its 16 or 32 hexadecimal digits`);
+}
+
+export function addVolumeOptions(command: Command): Command {
+  return command
+    .option('--id <id>', 'a name for a device that has no UUID, WWID or serial; it is then found by its path alone')
+    .option('--read-only', 'refuse writes, and open the backing for reading only')
+    .option('--lun <n>', 'its iSCSI LUN (default: the next one)', parsedBy(integer(0, MAX_LUN).parse))
+    .option('--serial <text>', 'its SCSI serial number, to keep the one that hosts know (default: a new one)')
+    .option('--naa <digits>', 'its SCSI NAA designator, likewise', parsedBy(parseNaa));
+}
+
+export function volumeFrom(
+  backing: string,
+  name: string,
+  { id, readOnly, lun, serial, naa }: VolumeFlags,
+): AttachRequest {
+  return { backing: absoluteLocation(backing), name, id, readOnly, lun, serial, naa };
+}

@@ -1,0 +1,31 @@
+import type { Command } from 'commander';
+import { formatSize } from '../../src/block/units.js';
+import { verifyCache } from '../../src/control/check.js';
+import type { CheckReport } from '../../src/engine/management.js';
+import { checkText, requireHealthy } from '../appliance/check-text.js';
+import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';
+import { example } from '../options.js';
+import { note, print, printJson, withProgress } from '../output.js';
+
+export function register(program: Command): void {
+  program
+    .command('check')
+    .description('Verify every header and dirty page, changing nothing. Exits 1 if data is damaged')
+    .argument('<cache>', 'the cache file or device')
+    .option('--salvage', 'drain what is good, list what is lost, and give that up')
+    .addOption(trustOption())
+    .option('--json', 'print one JSON document')
+    .addHelpText('after', example('hibachi check cache.img'))
+    .action(async (cache: string, { salvage, trust, json }: TrustFlag & { salvage?: boolean; json?: boolean }) => {
+      const onChecked = (report: CheckReport): void => {
+        if (!json) print(checkText(report));
+        else if (salvage && !report.healthy) note(checkText(report));
+      };
+      const result = await withProgress('Checking', (onProgress) =>
+        verifyCache(cache, { ...WITHOUT_SERVER, salvage, trust, onChecked, onProgress }),
+      );
+      if (json) printJson(result);
+      requireHealthy(result, cache);
+      if (!json && result.drain) print(`Drained ${formatSize(result.drain.drainedBytes)}.`);
+    });
+}
