@@ -1,8 +1,7 @@
 /** Gathers what `doctor` judges. It changes nothing. */
 import { existsSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { arrayHealth, listArrays } from '../../raid/describe.js';
-import { readHealth } from '../../raid/health.js';
+import { arrayHealth, describeArrays } from '../../raid/describe.js';
 import { describeRedundancy } from '../../raid/redundancy.js';
 import { toolEnvironment } from '../../raid/tool.js';
 import { reopenBacking } from '../../src/backing/open.js';
@@ -28,7 +27,7 @@ export async function gatherFacts(
   const missingTools = Object.keys(TOOLS).filter((tool) => !folders.some((folder) => existsSync(join(folder, tool))));
   const host = { addonProblem: await problemOf(native), memory: availableMemory(), missingTools };
   if (cachePath === undefined || host.addonProblem !== undefined)
-    return { ...host, arrays: listArrays().map(readHealth) };
+    return { ...host, arrays: describeArrays([]).map(({ health }) => health) };
 
   const cache = { ...(await cacheFacts(cachePath)), wantedDramBytes };
   const local = cache.status.volumes.filter(({ identity }) => identity.kind !== 'nbd').map(({ backing }) => backing);
