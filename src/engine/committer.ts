@@ -37,7 +37,8 @@ export class Committer {
   /** Counts of completed writes: all, and those that a finished commit covers. */
   private finished = 0;
   private durable = 0;
-  private markIsDurable = true;
+  /** Recovery has just written one. */
+  private markIsDurable = false;
   private startedByItself = false;
   private readonly rounds = new SharedRun(() => this.round());
   /** Ends when the last round's clearings are written. */

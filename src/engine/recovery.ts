@@ -112,7 +112,6 @@ export async function recover(media: Media, salvage: boolean): Promise<Findings>
   await media.marks.write({ sequence: highestSequence, bytesWritten: driver.bytesWritten });
   // Salvage clears these last, once it has reported them. Until then they must not be handed out.
   for (const slot of unreadable) slots.state[slot] = SlotState.Superseded;
-  await driver.commit();
   return findings;
 }
 

@@ -62,8 +62,8 @@ export async function salvageCache(options: SalvageOptions): Promise<SalvageRepo
       await inGroups(unreadable, (slot) =>
         media.driver.write(headerOffset(media.layout, slot), media.codec.empty(slot)),
       );
-      await media.driver.commit();
     }
+    if (complete) await engine.close();
     return { check, drain, complete };
   } finally {
     stopProgress();

@@ -1,6 +1,6 @@
 import type { Backing } from '../block/backing.js';
 import type { Completion } from '../block/block-device.js';
-import { BlockError, HibachiError } from '../block/errors.js';
+import { HibachiError } from '../block/errors.js';
 import type { Export, ExportState } from '../block/export.js';
 import type { Log } from '../block/log.js';
 import { ArrayPort } from './array-port.js';
@@ -50,7 +50,7 @@ export class Service {
   stop(): void {
     this.device.closed = true;
     this.writeBack.stop();
-    this.volume.account.failWaiters(new BlockError('ESHUTDOWN', `volume ${this.volume.name} is closed`));
+    this.volume.account.failWaiters(this.volume.closedError());
   }
 }
 

@@ -110,7 +110,7 @@ export class VolumeDevice implements SharedDevice {
 
   private admit(options: CallOptions | undefined): Promise<never> | undefined {
     this.cache.requests++;
-    if (this.closed) return Promise.reject(new BlockError('ESHUTDOWN', `volume ${this.volume.name} is closed`));
+    if (this.closed) return Promise.reject(this.volume.closedError());
     if (options?.cancellation?.cancelled)
       return Promise.reject(new BlockError('ECANCELED', 'the request was cancelled'));
   }

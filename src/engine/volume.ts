@@ -49,6 +49,10 @@ export class Volume {
     return this.record.facts.name;
   }
 
+  closedError(): BlockError {
+    return new BlockError('ESHUTDOWN', `volume ${this.name} is closed`);
+  }
+
   /** The error for something that needed the array to take writes. */
   explain(what: string): BlockError {
     const cause = this.problem?.message ?? `the array has taken no write for ${formatTime(this.timeoutMs())}`;

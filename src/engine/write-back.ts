@@ -23,7 +23,7 @@ export class WriteBack {
   busy = false;
   pagesPerSecond: number | undefined;
   writtenPages = 0;
-  private stopped = false;
+  stopped = false;
   private progressMs = 0;
   private retryMs = FIRST_RETRY_MS;
   private stopRetry: (() => void) | undefined;

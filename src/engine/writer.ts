@@ -67,6 +67,7 @@ export class Writer {
     const keys = buffer.slots.keysIn(this.volume.firstKey + firstPage, this.volume.firstKey + endPage);
     for (const key of keys) this.releaseKey(key);
     await this.writeBack.finishQueued();
+    if (this.writeBack.stopped) throw this.volume.closedError();
     await buffer.committer.settle();
     for (const key of keys) {
       const slot = buffer.slots.find(key);
@@ -121,7 +122,10 @@ export class Writer {
 
   private streamGeometry(): ArrayGeometry {
     const { geometry } = this.array.backing.info;
-    if (geometry && stripeBytes(geometry) % PAGE_BYTES === 0) return geometry;
+    // Requests are cut between pages, also where a partition puts the stripes' boundaries inside them.
+    if (geometry && stripeBytes(geometry) % PAGE_BYTES === 0) {
+      return { ...geometry, offsetBytes: pageAfter(geometry.offsetBytes) * PAGE_BYTES };
+    }
     return { level: 0, chunkBytes: this.tuning.streamUnitBytes, dataDisks: 1, offsetBytes: 0 };
   }
 }

@@ -1,0 +1,23 @@
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+
+const MODULES = [
+  'block/cancellation',
+  'block/errors',
+  'block/random',
+  'engine/engine',
+  'engine/offline',
+  'engine/salvage',
+  'nvram/format',
+  'nvram/layout',
+  'nvram/sector-merger',
+  'policy/registry',
+];
+
+export const BUILT_SOURCE = join(import.meta.dirname, '..', '..', 'dist', 'src');
+
+/** The parts of the product that the simulator runs, from the build or from a changed copy of it. */
+export async function loadKit(folder = BUILT_SOURCE) {
+  const modules = MODULES.map((name) => import(/* @vite-ignore */ pathToFileURL(join(folder, `${name}.js`)).href));
+  return Object.assign({}, ...(await Promise.all(modules)));
+}

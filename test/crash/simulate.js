@@ -1,0 +1,56 @@
+// The crash simulator's command line. A failure prints the arguments that replay it.
+//
+//   --crashes N    seeded random runs, from --first-seed on, until N crashes have been checked
+//   --sweeps N     for N short workloads, a crash at every device operation, and for some at every one of recovery
+//   --seed S       one run; --plan JSON overrides parts of its plan
+//   --engine DIR   a changed copy of dist/src
+import { parseArgs } from 'node:util';
+import { loadKit } from './kit.js';
+import { MEDIA } from './machine.js';
+import { planRun } from './plan.js';
+import { createRun } from './stories.js';
+
+const names = ['crashes', 'sweeps', 'first-seed', 'seed', 'plan', 'engine'];
+const { values } = parseArgs({ options: Object.fromEntries(names.map((name) => [name, { type: 'string' }])) });
+const kit = await loadKit(values.engine);
+const firstSeed = Number(values['first-seed'] ?? 1);
+const given = JSON.parse(values.plan ?? '{}');
+const totals = { runs: 0, crashes: 0 };
+let replay;
+
+function fail(error) {
+  console.log(`FAILED after ${totals.crashes} crashes. Replay: npm run test:crash -- ${replay}\n${error.stack}`);
+  process.exit(1);
+}
+
+async function play(seed, overrides = given) {
+  replay = `--seed ${seed} --plan '${JSON.stringify(overrides)}'`;
+  const run = await createRun(kit, planRun(kit, seed, overrides))
+    .play()
+    .catch(fail);
+  totals.runs++;
+  totals.crashes += run.crashes;
+  return run;
+}
+
+async function sweep(seed) {
+  const profile = ['plain', 'hot', 'direct', 'operator', 'array faults'][seed % 5];
+  const short = { profile, media: MEDIA[seed % MEDIA.length], requests: 12, pages: 8, slots: 8, ...given };
+  const { operations } = await play(seed, { ...short, crashes: [{ at: 1e9, kind: 'power' }] });
+  for (let at = 1; at <= operations[0]; at++) {
+    await play(seed, { ...short, crashes: [{ at, kind: 'power' }] });
+    const first = { at, kind: at % 2 ? 'kill' : 'power' };
+    const second = { at: 1e9, kind: 'power', works: false };
+    const recovery = (await play(seed, { ...short, crashes: [first, second] })).operations[1];
+    for (let again = 1; at % 15 === 0 && again <= recovery; again++) {
+      await play(seed, { ...short, crashes: [first, { ...second, at: again }] });
+    }
+  }
+}
+
+process.on('unhandledRejection', fail);
+if (values.seed) await play(Number(values.seed));
+for (let index = 0; index < Number(values.sweeps ?? 0); index++) await sweep(firstSeed + index);
+const goal = totals.crashes + Number(values.crashes ?? (values.seed || values.sweeps ? 0 : 100_000));
+for (let seed = firstSeed; totals.crashes < goal; seed++) await play(seed);
+console.log(`${totals.crashes} crashes in ${totals.runs} runs: no flushed write was lost, and no old data came back.`);
