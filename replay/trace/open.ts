@@ -129,7 +129,7 @@ class Pass {
   parse(block: TextBlock, start: number): number {
     const { row, parser, sink } = this;
     const { batch } = sink;
-    row.bytes = block.bytes;
+    row.use(block.bytes);
     row.unterminated = block.unterminated;
     let at = start;
     while (at < block.bytes.length && !batch.full && !sink.done) {

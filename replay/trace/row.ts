@@ -1,6 +1,5 @@
 import { BadLine } from './format.js';
 import { looksNumeric, parseWholeNumber } from './numbers.js';
-import { CR, LF } from './source.js';
 
 /** As a separator: any run of spaces and tabs. */
 export const BLANKS = 0x20;
@@ -8,6 +7,10 @@ export const BLANKS = 0x20;
 /** These stand where a value was, so their line is a damaged request and no comment. */
 const SPREADSHEET_ERROR = /^(#[\p{Lu}/0]+[!?]|#N\/[AV]|#NV|#{4,})$/u;
 
+// Neither imported nor exported: V8 would load those anew for each byte.
+const LF = 0x0a;
+const CR = 0x0d;
+const SPACE = 0x20;
 const QUOTE = 0x22;
 const HASH = 0x23;
 const ZERO = 0x30;
@@ -19,6 +22,7 @@ const SAFE_DIGITS = 15;
 /** One line, cut into fields where it lies. Fields come without their quotes and the blanks around them. */
 export class Row {
   bytes: Buffer = Buffer.alloc(0);
+  private view: DataView = new DataView(new ArrayBuffer(0));
   readonly starts = new Int32Array(MAX_FIELDS);
   readonly ends = new Int32Array(MAX_FIELDS);
   count = 0;
@@ -28,6 +32,12 @@ export class Row {
   unterminated = false;
 
   constructor(private readonly separator: number) {}
+
+  /** Takes a block of whole lines. */
+  use(bytes: Buffer): void {
+    this.bytes = bytes;
+    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  }
 
   get isComment(): boolean {
     if (this.bytes[this.starts[0]] !== HASH) return false;
@@ -63,8 +73,26 @@ export class Row {
   wholeNumber(field: number, what: string): number {
     const length = this.length(field);
     if (length === 0) throw new BadLine(`the ${what} is missing`);
-    const value = length <= SAFE_DIGITS ? digitsAt(this.bytes, this.starts[field], this.ends[field]) : -1;
+    const value = length <= SAFE_DIGITS ? this.digits(this.starts[field], this.ends[field]) : -1;
     return value >= 0 ? value : parseWholeNumber(this.text(field), what);
+  }
+
+  /** The value of these bytes if they are all digits, else -1. It takes four at a time: this is half of a line's cost. */
+  digits(start: number, end: number): number {
+    let value = 0;
+    let at = start;
+    for (; at + 4 <= end; at += 4) {
+      const four = this.view.getInt32(at, true) ^ 0x30303030;
+      if (((four | (four + 0x06060606)) & 0xf0f0f0f0) !== 0) return -1;
+      const pairs = (Math.imul(four, 10) + (four >> 8)) & 0x00ff00ff;
+      value = value * 10_000 + ((pairs & 0xff) * 100 + (pairs >> 16));
+    }
+    for (; at < end; at++) {
+      const digit = this.bytes[at] - ZERO;
+      if (digit < 0 || digit > 9) return -1;
+      value = value * 10 + digit;
+    }
+    return value;
   }
 
   /** Joins `extra` more fields to this one: for a name with spaces in it. */
@@ -89,12 +117,12 @@ export class Row {
     const { bytes, separator } = this;
     for (let at = start; ; at++) {
       let byte = bytes[at];
-      while (byte <= BLANKS && byte !== separator && byte !== LF && byte !== CR) byte = bytes[++at];
+      while (byte <= SPACE && byte !== separator && byte !== LF && byte !== CR) byte = bytes[++at];
       const from = at;
       if (byte === QUOTE) byte = bytes[(at = this.afterQuotes(at))];
       while (byte !== separator && (byte > CR || (byte !== LF && byte !== CR))) byte = bytes[++at];
       let to = at;
-      while (to > from && bytes[to - 1] <= BLANKS) to--;
+      while (to > from && bytes[to - 1] <= SPACE) to--;
       this.add(from, to);
       if (byte !== separator) return at;
     }
@@ -104,10 +132,10 @@ export class Row {
     const { bytes } = this;
     for (let at = start; ;) {
       let byte = bytes[at];
-      for (; byte <= BLANKS; byte = bytes[++at]) if (byte === LF || byte === CR) return at;
+      for (; byte <= SPACE; byte = bytes[++at]) if (byte === LF || byte === CR) return at;
       const from = at;
       if (byte === QUOTE) byte = bytes[(at = this.afterQuotes(at))];
-      while (byte > BLANKS) byte = bytes[++at];
+      while (byte > SPACE) byte = bytes[++at];
       this.add(from, at);
     }
   }
@@ -132,15 +160,4 @@ export class Row {
     this.starts[field] = from;
     this.ends[field] = to;
   }
-}
-
-/** The value of a run of digits, or -1 if it holds anything else. */
-export function digitsAt(bytes: Uint8Array, start: number, end: number): number {
-  let value = 0;
-  for (let at = start; at < end; at++) {
-    const digit = bytes[at] - ZERO;
-    if (digit < 0 || digit > 9) return -1;
-    value = value * 10 + digit;
-  }
-  return value;
 }

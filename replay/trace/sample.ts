@@ -42,7 +42,7 @@ export class Sample {
     const row = new Row(separator);
     let number = 0;
     for (const { bytes } of this.blocks) {
-      row.bytes = bytes;
+      row.use(bytes);
       for (let at = 0; at < bytes.length;) {
         at = row.split(at);
         number++;

@@ -7,8 +7,8 @@ import { HibachiError, messageOf } from '../../src/block/errors.js';
 
 export const STANDARD_INPUT = '-';
 export const MAX_LINE_BYTES = 64 * 1024;
-export const LF = 0x0a;
-export const CR = 0x0d;
+const LF = 0x0a;
+const CR = 0x0d;
 
 const CHUNK_BYTES = 128 * 1024;
 /** Enough to reach a tar file's mark. */

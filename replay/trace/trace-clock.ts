@@ -1,10 +1,11 @@
 import { BadLine, quoted } from './format.js';
 import { parseDate, parseDecimal } from './numbers.js';
-import { digitsAt, type Row } from './row.js';
+import type { Row } from './row.js';
 import type { RequestSink } from './sink.js';
 
 const POINT = 0x2e;
-const LOW_DIGITS = 9;
+const LOW_DIGITS = 8;
+const HIGH_SCALE = 1e8;
 const MAX_WHOLE_DIGITS = 24;
 const YEAR_US = 365 * 86_400e6;
 const FRACTION_SCALES = Array.from({ length: 13 }, (_, digits) => 10 ** digits);
@@ -17,6 +18,7 @@ export class TraceClock {
   private high = 0;
   private low = 0;
   private fraction = 0;
+  private fractionBytes = 0;
   private started = false;
   private firstHigh = 0;
   private firstLow = 0;
@@ -33,11 +35,13 @@ export class TraceClock {
 
   timeUs(row: Row, field: number): number {
     if (row.length(field) === 0) throw new BadLine('the time is missing');
-    if (!this.scan(row.bytes, row.starts[field], row.ends[field])) this.scanUnusual(row.text(field));
+    const start = row.starts[field];
+    const end = row.ends[field];
+    if (!this.scan(row, start, end) && !this.scanAgain(row, start, end)) this.scanUnusual(row.text(field));
     if (!this.started) {
       [this.started, this.firstHigh, this.firstLow, this.firstFraction] = [true, this.high, this.low, this.fraction];
     }
-    const whole = (this.high - this.firstHigh) * 10 ** LOW_DIGITS + (this.low - this.firstLow);
+    const whole = (this.high - this.firstHigh) * HIGH_SCALE + (this.low - this.firstLow);
     const timeUs = (whole + (this.fraction - this.firstFraction)) * this.unitUs;
     if (Math.abs(timeUs - this.previousUs) > YEAR_US) this.leaveOutJump(timeUs - this.previousUs);
     this.previousUs = timeUs;
@@ -52,27 +56,34 @@ export class TraceClock {
     this.sink.notes.push(`the time jumps by over a year on line ${this.sink.line}; such jumps are taken as no time`);
   }
 
-  private scan(bytes: Uint8Array, start: number, end: number): boolean {
-    let point = start;
-    while (point < end && bytes[point] !== POINT) point++;
-    if (point === start || point - start > MAX_WHOLE_DIGITS) return false;
+  private scan(row: Row, start: number, end: number): boolean {
+    // Most formats keep the point, if they have one, at the same distance from the end.
+    let point = end - this.fractionBytes;
+    if (point < end && (point < start || row.bytes[point] !== POINT)) point = end;
+    if (point === start || point - start > MAX_WHOLE_DIGITS || end - point > FRACTION_SCALES.length) return false;
     const middle = Math.max(start, point - LOW_DIGITS);
-    this.high = digitsAt(bytes, start, middle);
-    this.low = digitsAt(bytes, middle, point);
-    this.fraction = 0;
-    if (point < end) {
-      const digits = end - point - 1;
-      if (digits >= FRACTION_SCALES.length) return false;
-      this.fraction = digitsAt(bytes, point + 1, end) / FRACTION_SCALES[digits];
-    }
+    this.high = row.digits(start, middle);
+    this.low = row.digits(middle, point);
+    this.fraction = point < end ? row.digits(point + 1, end) / FRACTION_SCALES[end - point - 1] : 0;
     return this.high >= 0 && this.low >= 0 && this.fraction >= 0;
+  }
+
+  /** With the point elsewhere than in the line before. */
+  private scanAgain(row: Row, start: number, end: number): boolean {
+    let point = start;
+    while (point < end && row.bytes[point] !== POINT) point++;
+    this.fractionBytes = end - point;
+    return this.scan(row, start, end);
   }
 
   private scanUnusual(text: string): void {
     const number = parseDecimal(text, this.unitUs <= 1) ?? parseDate(text);
-    const plain = Buffer.from(number ? `${number.whole}.${number.fraction.slice(0, FRACTION_SCALES.length - 1)}` : '');
-    if (!this.scan(plain, 0, plain.length)) throw new BadLine(`the time ${quoted(text)} is not a timestamp`);
-    if (number?.rounded && !this.sink.timeProblem) {
+    if (!number || number.whole.length > MAX_WHOLE_DIGITS)
+      throw new BadLine(`the time ${quoted(text)} is not a timestamp`);
+    this.high = Number(number.whole.slice(0, -LOW_DIGITS));
+    this.low = Number(number.whole.slice(-LOW_DIGITS));
+    this.fraction = Number(`0.${number.fraction}`);
+    if (number.rounded && !this.sink.timeProblem) {
       this.sink.timeProblem = `a spreadsheet rounded the time on line ${this.sink.line} to ${quoted(text)}`;
     }
   }

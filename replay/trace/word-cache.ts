@@ -7,6 +7,7 @@ const MAX_WORD_BYTES = 256;
 export class WordCache<T extends number> {
   private readonly words = new Array<Uint8Array>(SLOTS).fill(new Uint8Array(0));
   private readonly values = new Int32Array(SLOTS);
+  private lastSlot = 0;
 
   constructor(
     private readonly firstField: number,
@@ -19,16 +20,22 @@ export class WordCache<T extends number> {
     const start = row.starts[this.firstField];
     const length = row.ends[this.lastField] - start;
     if (length === 0 || length > MAX_WORD_BYTES) return this.resolve(row);
+    if (this.holds(this.lastSlot, bytes, start, length)) return this.values[this.lastSlot] as T;
     let hash = 0;
     for (let index = 0; index < length; index++) hash = (Math.imul(hash, 31) + bytes[start + index]) | 0;
     const slot = hash & (SLOTS - 1);
-    const word = this.words[slot];
-    let same = word.length === length;
-    for (let index = 0; same && index < length; index++) same = word[index] === bytes[start + index];
-    if (!same) {
+    if (!this.holds(slot, bytes, start, length)) {
       this.values[slot] = this.resolve(row);
       this.words[slot] = new Uint8Array(bytes.subarray(start, start + length));
     }
+    this.lastSlot = slot;
     return this.values[slot] as T;
+  }
+
+  private holds(slot: number, bytes: Uint8Array, start: number, length: number): boolean {
+    const word = this.words[slot];
+    if (word.length !== length) return false;
+    for (let index = 0; index < length; index++) if (word[index] !== bytes[start + index]) return false;
+    return true;
   }
 }
