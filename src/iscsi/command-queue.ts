@@ -41,13 +41,17 @@ export class CommandQueue implements TaskOwner {
   private readonly tasks = new Map<number, IscsiTask>();
   /** Those not yet admitted, oldest first. */
   private readonly waiting = new Set<IscsiTask>();
+  /**
+   * Admitted writes that wait for a sign of life. A host whose cable was pulled sends its writes again on another
+   * path, and then newer ones, so one that has waited here must not start on a session that may be dead.
+   */
+  private readonly inDoubt = new Set<IscsiTask>();
   private unreleased = 0;
   private admittedBytes = 0;
   private admitting = false;
   private closed = false;
   private lastTransferTag = 0;
   private heardMs = performance.now();
-  private pinged = false;
   /** What the initiator has done since `isHoarding` last looked. */
   private gaveData = true;
   private tookData = true;
@@ -99,8 +103,12 @@ export class CommandQueue implements TaskOwner {
   /** Call after each read from the socket. */
   onHeard(): void {
     this.heardMs = performance.now();
-    this.pinged = false;
-    this.admitWaiting();
+    if (this.inDoubt.size === 0) return;
+    this.gaveData = true;
+    for (const task of this.inDoubt) {
+      this.inDoubt.delete(task);
+      this.advance(task);
+    }
   }
 
   onSent(): void {
@@ -111,6 +119,7 @@ export class CommandQueue implements TaskOwner {
   onEnded(task: IscsiTask): void {
     if (this.tasks.size === 0) return;
     this.tasks.delete(task.tag);
+    this.inDoubt.delete(task);
     if (this.waiting.delete(task) && this.waiting.size === 0) this.share.stopWaiting();
     this.window.outstanding = this.tasks.size;
   }
@@ -123,7 +132,7 @@ export class CommandQueue implements TaskOwner {
 
   /** True if, at this call and ever since the last, borrowed memory has waited for the initiator to send or to read. */
   isHoarding(): boolean {
-    const owesData = [...this.tasks.values()].some((task) => task.inBurst);
+    const owesData = this.inDoubt.size > 0 || [...this.tasks.values()].some((task) => task.inBurst);
     const owesReading = this.writer.outbox.unsentBytes > 0;
     const stalled = (owesData && !this.gaveData) || (owesReading && !this.tookData);
     this.gaveData = !owesData;
@@ -151,24 +160,14 @@ export class CommandQueue implements TaskOwner {
     if (this.admitting || this.waiting.size === 0) return;
     this.admitting = true;
     for (const task of this.waiting) {
-      if (!this.isStillWanted(task) || !this.makeRoomFor(task)) break;
+      if (!this.makeRoomFor(task)) break;
       this.waiting.delete(task);
       this.admit(task);
-      this.advance(task);
+      const readyWrite = task.outLimitBytes > 0 && task.hasAllData;
+      if (!readyWrite || performance.now() - this.heardMs < RECENT_MS) this.advance(task);
+      else if (this.inDoubt.add(task).size === 1) this.writer.ping();
     }
     this.admitting = false;
-  }
-
-  /**
-   * A host whose cable was pulled sends its writes again on another path, and then newer ones. So a write that has
-   * waited here starts only on a session that has just shown life.
-   */
-  private isStillWanted(task: IscsiTask): boolean {
-    if (task.outLimitBytes === 0 || performance.now() - this.heardMs < RECENT_MS) return true;
-    this.share.stopWaiting();
-    if (!this.pinged) this.writer.ping();
-    this.pinged = true;
-    return false;
   }
 
   private makeRoomFor(task: IscsiTask): boolean {
