@@ -36,24 +36,27 @@ export class AllowList {
   }
 }
 
+/** A quoted word, a comment, or a bare word. Whatever else lies between words separates them. */
+const WORD = /"([^"]*)"|'([^']*)'|[“‘]([^”’]*)[”’]|#.*|([^\s,;="'#\u200b]+)/gu;
+const INITIATOR = /^(iqn\.\d{4}-\d\d\.|(eui|naa)\.[\da-f]{16})/i;
+
 /** Each line is a volume, then its initiators. Errors quote no text, in case the file given is the secret's. */
 export function readAllowFile(path: string): AllowedInitiators {
   const allowed = new Map<string, string[]>();
   readLines(path, 'allow list', '--iscsi-allow-file').forEach((line, index) => {
-    const words = line.replace(/#.*/, '').split(/[\s,;="'“”‘’\u200b]+/u);
-    const [volume, ...initiators] = words.filter((word) => word !== '');
+    const words = [...line.matchAll(WORD)].map((match) => match[4]?.replace(/:$/, '') ?? match.slice(1).join(''));
+    const [volume, ...initiators] = words.map((word) => word.trim()).filter((word) => word !== '');
     if (volume === undefined) return;
     const wrong = initiators.findIndex(
       (name) => name !== EVERY && !(/^(iqn|eui|naa)\./i.test(name) && isUsableName(name)),
     );
-    if (initiators.length === 0 || wrong >= 0 || /^(iqn\.\d{4}-\d\d\.|(eui|naa)\.[\da-f]{16})/i.test(volume)) {
+    if (initiators.length === 0 || wrong >= 0 || INITIATOR.test(volume)) {
       const cause = wrong >= 0 ? `word ${wrong + 2} is not an initiator's name` : 'it needs a volume and an initiator';
       throw new UsageError(
-        `${path}, line ${index + 1}: ${cause}: write the volume (or *) first, as in "default iqn.1993-08.org.debian:01:web", and # before a comment`,
+        `${path}, line ${index + 1}: ${cause}: write the volume (or *) first, as in default iqn.1993-08.org.debian:01:web; put a name with spaces in quotes, and # before a comment`,
       );
     }
-    const name = volume.replace(/:$/, '');
-    allowed.set(name, [...(allowed.get(name) ?? []), ...initiators]);
+    allowed.set(volume, [...(allowed.get(volume) ?? []), ...initiators]);
   });
   if (allowed.size === 0)
     throw new UsageError(`${path} allows no initiator: add a line of a volume and its initiators`);

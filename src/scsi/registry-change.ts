@@ -2,8 +2,8 @@
 import { NO_KEY, type Registry, RESERVATION_TYPES } from './reservations.js';
 import { CheckCondition, invalidCdbField, invalidParameter, ReservationConflict, Sense } from './sense.js';
 
-/** It bounds the stored record. Eight hosts with eight paths each fit. */
-export const MAX_REGISTRATIONS = 64;
+/** Eight hosts with eight paths each fit. */
+const MAX_REGISTRATIONS = 64;
 
 /** One port's change to a copy of the registry, and what the other ports must be told of it. */
 export class RegistryChange {

@@ -1,5 +1,6 @@
 /** Who has reserved a unit, and whom that keeps out (SPC-4, 5.13; SPC-2 for RESERVE and RELEASE). */
 import type { ExportState } from '../block/export.js';
+import { CheckCondition, Sense } from './sense.js';
 import { loadRecord, saveRecord } from './stored.js';
 
 /** How a command stands to reservations that others hold. */
@@ -73,6 +74,9 @@ interface StoredRegistry {
 
 const RECORD = 'scsi-reservations';
 
+/** A volume keeps little state. Only dozens of ports with names near the longest come to this much. */
+const MAX_STORED_KEYS_BYTES = 15 * 1024;
+
 export class Reservations {
   /** The port that has the whole unit by RESERVE. */
   unitHolder: string | undefined = undefined;
@@ -101,6 +105,8 @@ export class Reservations {
   async commit(next: Registry): Promise<void> {
     if (next.persistent || this.registry.persistent) {
       const stored: StoredRegistry = { keys: [...next.keys], reservation: next.reservation };
+      const tooLarge = next.persistent && Buffer.byteLength(JSON.stringify(stored.keys)) > MAX_STORED_KEYS_BYTES;
+      if (tooLarge) throw new CheckCondition(Sense.insufficientRegistrationResources);
       await saveRecord(this.state, RECORD, next.persistent ? stored : undefined);
     }
     this.registry = next;

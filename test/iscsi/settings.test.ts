@@ -60,6 +60,11 @@ it.each([
   `www = ${WEB},${DB}`,
 ])('reads the allow list %j', (text) => expect(allowed(text)).toEqual(new Map([['www', [WEB, DB]]])));
 
+it.each([`"disk #1, old": ${WEB}`, `'disk #1, old' ${WEB}`, `“disk #1, old” “${WEB}” # "x"`])(
+  'reads the quoted name in %j',
+  (text) => expect(allowed(text)).toEqual(new Map([['disk #1, old', [WEB]]])),
+);
+
 it.each([
   [`${WEB}`, 'line 1: it needs a volume'],
   [`\n${WEB} ${DB}`, 'line 2: it needs a volume'],

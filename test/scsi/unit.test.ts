@@ -147,6 +147,16 @@ describe('mode pages', () => {
   });
 });
 
+it('stays ready after a stop or a change of power condition, and has no medium to eject', async () => {
+  const { a } = await setUp();
+  const outcomes = [];
+  for (const bits of [0x00, 0x01, 0x30, 0x32, 0x02, 0x03, 0x40]) {
+    outcomes.push(await a.outcome(bytes('1b 00 0000', bits, 0)));
+    expect(await a.outcome(read(0, 1))).toBe('good');
+  }
+  expect(outcomes).toEqual([...Array(4).fill('good'), ...Array(3).fill('05/24/00')]);
+});
+
 it('tells an unknown operation from an unknown service action or field', async () => {
   const { a } = await setUp();
   expect(await a.outcome(bytes('04 00 000000 00'))).toBe('05/20/00');

@@ -75,22 +75,23 @@ it("keeps a volume's identity through a restart and a new cache device", async (
   expect(await identity((await makeCache()).cache)).not.toBe(first);
 });
 
-it('keeps a full table of persistent reservations through kill -9', async () => {
+it('keeps persistent reservations through kill -9, as many of the longest names as it accepts', async () => {
   const { cache } = await makeCache();
-  const names = Array.from({ length: 64 }, (_, index) => ({ InitiatorName: `${HOST}${index}`.padEnd(223, 'x') }));
+  const names = Array.from({ length: 59 }, (_, index) => ({ InitiatorName: `${HOST}${index}`.padEnd(223, 'x') }));
   const reserveOut = async (host, action, key, newKey) => {
     const data = bytes([8, key], [8, newKey], '00000000 01 000000');
     return (await host.run(bytes('5f', action, '01 0000', [4, 24], 0), { data })).outcome;
   };
   const first = await serve(cache, ISCSI);
-  for (const [index, name] of names.entries()) {
+  for (const [index, name] of names.slice(0, -1).entries()) {
     const host = await logIn(portalOf(first.uri), name);
     expect(await reserveOut(host, 0, 0, index + 1)).toBe('good');
-    if (index === 63) expect(await reserveOut(host, 1, 64, 0)).toBe('good');
+    if (index === 57) expect(await reserveOut(host, 1, 58, 0)).toBe('good');
   }
+  expect(await reserveOut(await logIn(portalOf(first.uri), names[58]), 0, 0, 59)).toBe('05/55/04');
   await first.kill();
 
   const portal = portalOf((await serve(cache, ISCSI)).uri);
   const writes = async (name) => (await (await logIn(portal, name)).run(write(0, 1), { data: blocksOf(1) })).outcome;
-  expect([await writes(names[0]), await writes(names[63])]).toEqual(['conflict', 'good']);
+  expect([await writes(names[0]), await writes(names[57])]).toEqual(['conflict', 'good']);
 });
