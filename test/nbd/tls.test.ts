@@ -156,7 +156,7 @@ describe('TLS settings', () => {
     expect(check({})).toThrow('--insecure');
     expect(check({ 'tls-psk': keyFile(), tls: 'optional' })).toThrow('--tls require');
     expect(check({ tls: 'require', insecure: 'on' })).toThrow('needs --tls-certificates or --tls-psk');
-    expect(check({ 'tls-certificates': scratchFolder() })).toThrow('server-cert.pem for TLS: there is no such file');
+    expect(check({ 'tls-certificates': scratchFolder() })).toThrow(/cannot read .*server-cert.pem/);
     expect(check({ insecure: 'on' })).not.toThrow();
     expect(check({ 'tls-psk': keyFile() })).not.toThrow();
   });

@@ -1,8 +1,7 @@
 /** TLS secrets in the files that nbdkit, libnbd and QEMU use. No message here quotes a file's content. */
-import { readFileSync, statSync } from 'node:fs';
-import { HibachiError, messageOf } from '../errors.js';
+import { HibachiError } from '../errors.js';
+import { readLines } from '../text-file.js';
 
-const MAX_FILE_BYTES = 2 ** 20;
 const MIN_KEY_BYTES = 16;
 /** OpenSSL's limit. */
 const MAX_KEY_BYTES = 512;
@@ -15,27 +14,16 @@ export const PSK_CIPHERS = [
   'ECDHE-PSK-AES128-CBC-SHA256',
 ].join(':');
 
-/** The text of a certificate or key file, with plain line ends, in whichever encoding an editor saved it. */
+/** A certificate or its key, with plain line ends. */
 export function readCredential(path: string): string {
-  let bytes: Buffer;
-  try {
-    const found = statSync(path);
-    if (!found.isFile() || found.size > MAX_FILE_BYTES) throw new Error('it is not a file of at most 1 MiB');
-    bytes = readFileSync(path);
-  } catch (error) {
-    const missing = (error as NodeJS.ErrnoException).code === 'ENOENT';
-    throw new HibachiError(`cannot read ${path} for TLS: ${missing ? 'there is no such file' : messageOf(error)}`);
-  }
-  const bigEndian = bytes[0] === 0xfe || bytes[0] === 0;
-  const encoding = bigEndian ? 'utf-16be' : bytes[0] === 0xff || bytes[1] === 0 ? 'utf-16le' : 'utf-8';
-  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n');
+  return readLines(path, 'TLS file', 'the folder given as tls-certificates').join('\n');
 }
 
 /** Keys by user name, from lines of `NAME:HEX`. */
 export function readPskFile(path: string): Map<string, Buffer> {
   const advice = `make one with: echo "NAME:$(openssl rand -hex 32)"`;
   const keys = new Map<string, Buffer>();
-  for (const [index, text] of readCredential(path).split('\n').entries()) {
+  for (const [index, text] of readLines(path, 'file of pre-shared keys', 'its path').entries()) {
     const line = text.trim();
     if (line === '' || line.startsWith('#')) continue;
     const refuse = (cause: string): Error => new HibachiError(`${path}, line ${index + 1}: ${cause}`);
