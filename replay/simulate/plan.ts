@@ -13,7 +13,7 @@ import { SIMULATOR_SETTINGS } from './settings.js';
 
 const MAX_RUNS = 10_000;
 /** A generous estimate of a policy's state for each cached page, ghosts included. */
-const STATE_BYTES_PER_PAGE = 160;
+const STATE_BYTES_PER_PAGE = 80;
 
 export interface CacheSize {
   readonly dramBytes: number;
