@@ -36,6 +36,7 @@ export function register(program: Command): void {
       );
       if (flags.json) printJson({ version: VERSION, cache, durationMs, rounds, ...result });
       else print(describe(result));
+      if (result.noisy) note('The rounds disagree. Measure again on an idle host, or with a longer --time.');
       if (result.cpuBound)
         note('Every core was busy, which may count as a cost of writes. Try fewer --readers and --writers.');
     });

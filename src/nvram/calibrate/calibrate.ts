@@ -11,6 +11,7 @@ import { type TestArea, withTestArea } from './test-area.js';
 /** The paper's number of readers, and its most writers. */
 const USUAL_THREADS = 8;
 const CPU_BOUND_SHARE = 0.85;
+const NOISY_RATIO = 1.5;
 
 export interface CalibrationOptions {
   readonly sizeBytes: number;
@@ -30,6 +31,8 @@ export interface Calibration extends ObpAdvice {
   readonly steps: readonly CalibrationStep[];
   /** Some step kept every core busy, so readers may have lost to writers for want of a core. */
   readonly cpuBound: boolean;
+  /** The rounds of some step disagree too much for the advice to be trusted. */
+  readonly noisy: boolean;
 }
 
 interface Sample {
@@ -46,7 +49,16 @@ export function calibrate(cache: string, options: CalibrationOptions): Promise<C
     const { readers = usual, writers = usual } = options;
     const steps = await withThreads(area, readers + writers, (threads) => measure(threads, readers, options));
     const cpuBound = steps.some((step) => step.cpuShare > CPU_BOUND_SHARE);
-    return { access, areaBytes: area.offsetsBytes.length * PAGE_BYTES, readers, steps, cpuBound, ...adviseObp(steps) };
+    const noisy = steps.some(({ readRangeBytesPerSecond: [least, most] }) => most > NOISY_RATIO * least);
+    return {
+      access,
+      areaBytes: area.offsetsBytes.length * PAGE_BYTES,
+      readers,
+      steps,
+      cpuBound,
+      noisy,
+      ...adviseObp(steps),
+    };
   });
 }
 
