@@ -38,9 +38,11 @@ async function simulate(name, trace, cacheMib, obp) {
   const pages = (cacheMib * MIB) / PAGE_BYTES / 2;
   const [serial, batched] = [new ArrayModel(), new ArrayModel()];
   const batcher = new WriteBatcher(batchPagesFor(pages), (...batch) => batched.writeBatch(...batch));
+  const written = new Set();
   const writeBack = (firstKey, length) => {
     serial.write(firstKey, length);
     batcher.add(firstKey, length);
+    for (let page = 0; page < length; page++) written.add(firstKey + page);
   };
   const listener = { writeBack, dropped() {}, moved() {} };
   const policy = findPolicy(name).create({ dramPages: pages, nvramPages: pages, listener, settings: { obp } });
@@ -55,7 +57,15 @@ async function simulate(name, trace, cacheMib, obp) {
   }
   while (policy.cleanNext());
   batcher.flush();
-  return { ...policy.counters, serial: serial.cost.modelSeconds, batched: batched.cost.modelSeconds };
+  return { ...policy.counters, written, serial: serial.cost.modelSeconds, batched: batched.cost.modelSeconds };
+}
+
+/** What a buffer without limit would cost: each page written once, in one sorted batch. */
+function endlessBufferSeconds(written) {
+  const model = new ArrayModel();
+  const batcher = new WriteBatcher(written.size, (...batch) => model.writeBatch(...batch));
+  for (const key of written) batcher.add(key, 1);
+  return model.cost.modelSeconds;
 }
 
 const times = (ratio) => `${ratio.toFixed(2)}×`;
@@ -68,6 +78,7 @@ async function printTable(title, workloads, open, obp) {
     'Cache',
     'hibachi, s',
     'stripe, s',
+    'Endless buffer, s',
     'Gain',
     'Gain, serial',
     'Read hits: hibachi / hybrid-lru / stripe',
@@ -82,7 +93,7 @@ async function printTable(title, workloads, open, obp) {
       for (const name of ['hibachi', 'hybrid-lru', 'stripe']) runs.push(await simulate(name, trace, cacheMib, obp));
       const [hibachi, , stripe] = runs;
       const row = { runs, gain: hibachi.batched / stripe.batched, serialGain: hibachi.serial / stripe.serial };
-      const seconds = [hibachi, stripe].map((run) => run.batched.toFixed(1));
+      const seconds = [hibachi.batched, stripe.batched, endlessBufferSeconds(stripe.written)].map((s) => s.toFixed(2));
       const hits = runs.map((run) => run.readHits).join(' / ');
       printRow(workload, `${cacheMib}M`, ...seconds, times(row.gain), times(row.serialGain), hits);
       rows.push(row);
@@ -91,7 +102,7 @@ async function printTable(title, workloads, open, obp) {
   const gains = ['gain', 'serialGain'].map((field) => times(geometricMean(rows.map((row) => row[field]))));
   const reading = rows.filter((row) => row.runs[0].pageReads > 0);
   const hitRates = [0, 1, 2].map((at) => mean(reading.map(({ runs }) => runs[at].readHits / runs[at].pageReads)));
-  printRow('Mean', '', '', '', ...gains, hitRates.map((rate) => `${(100 * rate).toFixed(1)}%`).join(' / '));
+  printRow('Mean', '', '', '', '', ...gains, hitRates.map((rate) => `${(100 * rate).toFixed(1)}%`).join(' / '));
   console.log();
 }
 

@@ -126,6 +126,11 @@ export class Mirror {
     this.#forgetting = false;
   }
 
+  forgetAll(...keys) {
+    for (const key of keys) this.forget(key);
+    return this;
+  }
+
   resize(nvramPages) {
     this.policy.resize(nvramPages);
     this.nvramPages = nvramPages;

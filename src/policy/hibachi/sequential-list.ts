@@ -29,7 +29,8 @@ export class SequentialList {
 
   /** Joins a page that has just become dirty to its neighbours' runs. */
   add(entry: number): void {
-    const key = this.tiers.table.keyOf(entry);
+    const { table } = this.tiers;
+    const key = table.keyOf(entry);
     const before = startsWindow(key) ? 0 : this.takeLength(this.tiers.findDirty(key - 1));
     const after = startsWindow(key + 1) ? 0 : this.takeLength(this.tiers.findDirty(key + 1));
     if (before + after === 0) {
@@ -38,7 +39,10 @@ export class SequentialList {
     }
     this.lengths[entry] = 0;
     this.unqueue(key + 1, after);
-    this.record(key - before, before + 1 + after);
+    const length = before + 1 + after;
+    this.lengths[before === 0 ? entry : table.find(key - before)] = length;
+    this.lengths[after === 0 ? entry : table.find(key + after)] = length;
+    if (length > this.threshold) this.longRuns.raise(key - before, length);
   }
 
   /** Splits the page's run. */

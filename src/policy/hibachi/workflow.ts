@@ -93,9 +93,7 @@ export class Hibachi extends HybridPolicy {
 
   private leastFrequent(entries: readonly number[]): number {
     let least = entries[0];
-    for (let index = entries.length - 1; index > 0; index--) {
-      if (this.frequencies.of(entries[index]) < this.frequencies.of(least)) least = entries[index];
-    }
+    for (const entry of entries) if (this.frequencies.of(entry) < this.frequencies.of(least)) least = entry;
     return least;
   }
 

@@ -2,7 +2,7 @@
  * The clean and the dirty ghost cache: two queues of pages that were evicted, each page with a count.
  *
  * Keys and links would cost as much as the real cache's. So a ghost is one 8-byte cell in a set-associative table: a
- * fingerprint, the count, and its number in its queue. About one lookup in 70,000 takes a new page for a ghost, and a
+ * fingerprint, the count, and its number in its queue. About one lookup in 130,000 takes a new page for a ghost, and a
  * full set forgets its oldest ghost early. Neither can do more than misjudge a page.
  */
 import { mix32 } from '../../block/random.js';
@@ -16,8 +16,8 @@ export type GhostSide = typeof CLEAN_GHOST | typeof DIRTY_GHOST;
 
 const COUNT_BITS = 12;
 export const MAX_GHOST_COUNT = 2 ** COUNT_BITS - 1;
-/** Sixteen cells of two words: fingerprint and count (0 if empty), then arrival and side. */
-const SET_WORDS = 32;
+/** Eight cells, newest first, of two words: fingerprint and count (0 if empty), then arrival and side. */
+const SET_WORDS = 16;
 /** Up to this many ghosts get so much spare room that full sets are very rare. */
 const SMALL_CAPACITY = 2 ** 16;
 
@@ -37,7 +37,7 @@ export class Ghosts {
   /** `capacity` is for both sides together. */
   constructor(private readonly capacity: number) {
     const spare = Math.min(capacity, SMALL_CAPACITY);
-    const sets = Math.ceil((1.1 * capacity + 1.5 * spare) / (SET_WORDS / 2));
+    const sets = Math.ceil((1.1 * capacity + 7 * spare) / (SET_WORDS / 2));
     this.cells = new Int32Array((sets + BUCKET_GROUP) * SET_WORDS);
     this.scale = sets / 2 ** 32;
     const reach = 2 * capacity + 14 * spare;
@@ -50,11 +50,13 @@ export class Ghosts {
 
   /** The page must not be a ghost already. Past the capacity, the longer side drops its oldest. */
   add(key: number, side: GhostSide, count: number): void {
+    const { cells } = this;
     const low = key | 0;
     const high = highHalf(key);
-    const cell = this.freeCell(bucketOf(low, high, this.scale) * SET_WORDS);
-    this.cells[cell] = (fingerprintOf(low, high) << COUNT_BITS) | count;
-    this.cells[cell + 1] = (this.queues[side].arrive() << 1) | side;
+    const set = bucketOf(low, high, this.scale) * SET_WORDS;
+    for (let word = this.freeCell(set) - 1; word >= set; word--) cells[word + 2] = cells[word];
+    cells[set] = (fingerprintOf(low, high) << COUNT_BITS) | count;
+    cells[set + 1] = (this.queues[side].arrive() << 1) | side;
 
     const clean = this.queues[CLEAN_GHOST];
     const dirty = this.queues[DIRTY_GHOST];
@@ -108,21 +110,15 @@ export class Ghosts {
     return (((this.queues[stamp & 1].next | 0) - 1 - (stamp >> 1)) & 0x7fffffff) + 1;
   }
 
+  /** The set's last cell that holds no ghost. Failing that, its oldest ghost gives way. */
   private freeCell(set: number): number {
     const { cells } = this;
-    let oldest = set;
-    let oldestAge = 0;
-    for (let cell = set; cell < set + SET_WORDS; cell += 2) {
-      if (cells[cell] === 0) return cell;
-      const age = this.ageOf(cell);
-      if (age > this.queues[cells[cell + 1] & 1].span) return cell;
-      if (age > oldestAge) {
-        oldest = cell;
-        oldestAge = age;
-      }
+    const last = set + SET_WORDS - 2;
+    for (let cell = last; cell >= set; cell -= 2) {
+      if (cells[cell] === 0 || this.ageOf(cell) > this.queues[cells[cell + 1] & 1].span) return cell;
     }
-    const queue = this.queues[cells[oldest + 1] & 1];
-    queue.remove(queue.next - oldestAge);
-    return oldest;
+    const queue = this.queues[cells[last + 1] & 1];
+    queue.remove(queue.next - this.ageOf(last));
+    return last;
   }
 }
