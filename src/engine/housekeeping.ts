@@ -23,6 +23,7 @@ interface Watch {
   /** Old pages are being released, a turn at a time. */
   expiring: boolean;
   lingeringTicks: number;
+  streamHead: number;
   refreshing: boolean;
 }
 
@@ -94,11 +95,15 @@ export class Housekeeping {
       writeBack.hurry();
     }
 
-    const waits = dirty.first(dirty.stream) !== NO_SLOT || (!writeBack.busy && dirty.count(SlotState.Queued) > 0);
+    // A stream that still moves starts a new stripe, and so a new list, every so often.
+    const streamHead = dirty.first(dirty.stream);
+    const streamRests = streamHead !== NO_SLOT && streamHead === watch.streamHead;
+    const waits = streamRests || (!writeBack.busy && dirty.count(SlotState.Queued) > 0);
+    watch.streamHead = streamHead;
     watch.lingeringTicks = waits ? watch.lingeringTicks + 1 : 0;
     if (watch.lingeringTicks >= LINGER_TICKS) {
       watch.lingeringTicks = 0;
-      cache.release(volume, dirty.stream, 2 * PAGES_PER_TURN);
+      if (streamRests) cache.release(volume, dirty.stream, 2 * PAGES_PER_TURN);
       writeBack.hurry();
     }
 
@@ -117,6 +122,7 @@ export class Housekeeping {
       agedAtMs: -Infinity,
       expiring: false,
       lingeringTicks: 0,
+      streamHead: NO_SLOT,
       refreshing: false,
     };
     this.watches.set(service, watch);

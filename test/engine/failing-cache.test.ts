@@ -1,0 +1,174 @@
+import { describe, expect, it } from 'vitest';
+import { crc32c } from '../../src/block/crc32c.js';
+import { checkCache, inspectCache } from '../../src/engine/offline.js';
+import { salvageCache } from '../../src/engine/salvage.js';
+import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';
+
+/** Pages of 1, 2 and 3 from `BASE` on are dirty, over an array of 9s. */
+async function withDirtyPages(options) {
+  const bench = await Bench.create(options);
+  bench.writeBare(BASE, filled(9, 3 * PAGE));
+  for (const value of [1, 2, 3]) await bench.write(BASE + (value - 1) * PAGE, filled(value));
+  return bench;
+}
+
+const SECOND_PAGE = [{ volume: 'a', bytes: PAGE, ranges: [{ offsetBytes: BASE + PAGE, lengthBytes: PAGE }] }];
+const check = (bench) => bench.run(checkCache(bench.driver()));
+const salvage = (bench) => bench.run(salvageCache(bench.options()));
+
+describe('a damaged dirty page', () => {
+  onEachMedium('gives errors for its sectors until they are overwritten, across restarts (%s)', async (media) => {
+    const bench = await withDirtyPages({ media });
+    await bench.end('stop');
+    bench.damageData(2);
+    await bench.start();
+    await expect(bench.read(BASE, 3 * PAGE)).rejects.toThrow(`volume a, bytes ${BASE + PAGE} to`);
+    await bench.write(BASE + PAGE, filled(4, 1024));
+    expect(await bench.drain()).toMatchObject({ complete: false, kept: [], lost: [{ bytes: 3072 }] });
+    expect(valuesOf(bench.bare(BASE + PAGE, PAGE))).toEqual([4, 4, 9, 9, 9, 9, 9, 9]);
+
+    await bench.restart('power');
+    expect(bench.status().lost).toEqual([{ offsetBytes: BASE + PAGE + 1024, lengthBytes: 3072 }]);
+    expect(valuesOf(await bench.read(BASE + PAGE, 1024))).toEqual([4, 4]);
+    await expect(bench.read(BASE + PAGE + 1024, 512)).rejects.toMatchObject({ code: 'EIO' });
+    await bench.write(BASE + PAGE + 1024, filled(5, 3072));
+    expect((await bench.drain()).complete).toBe(true);
+    expect(bench.status().lostBytes).toBe(0);
+  });
+
+  it('is found by a live check', async () => {
+    const bench = await withDirtyPages();
+    bench.damageData(2);
+    expect(await bench.run(bench.engine.verify())).toMatchObject({
+      healthy: false,
+      pagesChecked: 3,
+      lost: SECOND_PAGE,
+    });
+  });
+
+  it('is named by check, which changes nothing, and given up by salvage', async () => {
+    const bench = await withDirtyPages();
+    await bench.end('stop');
+    bench.damageData(2);
+    expect(await check(bench)).toMatchObject({ healthy: false, pagesChecked: 3, lost: SECOND_PAGE });
+    expect(bench.device.calls.filter(({ kind }) => kind !== 'read')).toEqual([]);
+    expect(await salvage(bench)).toMatchObject({ complete: true, check: { lost: SECOND_PAGE } });
+    expect(valuesOf(bench.bare(BASE, 3 * PAGE), PAGE)).toEqual([1, 9, 3]);
+    expect(await check(bench)).toMatchObject({ healthy: true, dirtyBytes: 0 });
+  });
+
+  it('is not given up by a salvage that cannot drain the rest', async () => {
+    const bench = await withDirtyPages();
+    await bench.end('stop');
+    bench.damageData(2);
+    bench.setFault(({ kind }) => (kind === 'write' ? 'EIO' : undefined));
+    expect((await salvage(bench)).complete).toBe(false);
+    expect(await check(bench)).toMatchObject({ dirtyBytes: 3 * PAGE, lost: SECOND_PAGE });
+  });
+
+  it('that cannot be read at all fails reads, stays through a drain, and is given up by salvage', async () => {
+    const bench = await withDirtyPages();
+    const at = bench.layout.slotsOffset + bench.slotHolding(2) * PAGE;
+    bench.nvramFaults = ({ kind, offset }) => (kind === 'read' && offset === at ? 'EIO' : undefined);
+    await expect(bench.read(BASE + PAGE, PAGE)).rejects.toMatchObject({ code: 'EIO' });
+    expect((await bench.drain()).kept).toMatchObject(SECOND_PAGE);
+    await bench.end('stop');
+    expect(await salvage(bench)).toMatchObject({ complete: true, check: { lost: SECOND_PAGE } });
+  });
+});
+
+describe('a damaged clean page', () => {
+  onEachMedium('is read again from the array (%s)', async (media) => {
+    const bench = await Bench.create({ media, dramBytes: PAGE });
+    await bench.read(9 * BASE, PAGE);
+    await bench.read(9 * BASE, PAGE);
+    await bench.write(BASE, filled(2));
+    await bench.drain();
+    bench.damageData(2);
+    bench.arrayCalls('read');
+    expect(valuesOf(await bench.read(BASE, PAGE), PAGE)).toEqual([2]);
+    expect(bench.arrayCalls('read')).toHaveLength(1);
+  });
+});
+
+describe('damaged metadata', () => {
+  it.each([0, 1])('in copy %i of a header costs nothing, and is mended', async (copy) => {
+    const bench = await withDirtyPages();
+    await bench.end('stop');
+    bench.damageHeader(2, [copy]);
+    expect(await check(bench)).toMatchObject({ healthy: true, mendable: [expect.stringContaining('one bad copy')] });
+    await bench.start();
+    await bench.end('power');
+    bench.damageHeader(2, [1 - copy]);
+    await bench.start();
+    expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 2, 3]);
+  });
+
+  it.each([
+    ['both copies of a header', (bench) => bench.damageHeader(2, [0, 1])],
+    [
+      'a header that reads as zeroes',
+      (bench) => {
+        const at = bench.layout.headersOffset + bench.slotHolding(2) * 64;
+        for (const bytes of [bench.nvram.visible, bench.nvram.durable]) bytes.write(at, filled(0, 64));
+      },
+    ],
+  ])('in %s stops the start until a salvage', async (_, damage) => {
+    const bench = await withDirtyPages();
+    await bench.end('stop');
+    damage(bench);
+    await expect(bench.start()).rejects.toThrow(/cannot tell which pages it has lost.*check --salvage/);
+    expect(await salvage(bench)).toMatchObject({ complete: true, check: { healthy: false, damagedHeaders: 1 } });
+    await bench.start();
+    expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 9, 3]);
+  });
+
+  it('in one superblock is repaired from the other', async () => {
+    const bench = await withDirtyPages();
+    for (const offset of [0, bench.layout.copyBytes, 0]) {
+      await bench.end('stop');
+      for (const bytes of [bench.nvram.visible, bench.nvram.durable]) bytes.write(offset, filled(0, 2 * PAGE));
+      await bench.start();
+      await bench.end('power');
+      expect((await check(bench)).mendable).toEqual([]);
+      await bench.start();
+    }
+    expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 2, 3]);
+  });
+
+  it('in both commit marks lets no damage pass as a torn write', async () => {
+    const bench = await withDirtyPages();
+    await bench.end('stop');
+    for (const place of [0, 2048]) bench.nvram.flipBit(bench.layout.marksOffset + place + 9);
+    bench.damageData(2);
+    expect((await check(bench)).lost).toEqual(SECOND_PAGE);
+  });
+
+  it('is told from a truncated cache and from a newer format', async () => {
+    const bench = await withDirtyPages();
+    await bench.end('stop');
+    bench.nvram.sizeBytes -= PAGE;
+    await expect(bench.start()).rejects.toThrow(/truncated: it was formatted with \d+ bytes and now has \d+/);
+    const superblock = Buffer.from(bench.nvram.visible.read(0, new Uint8Array(128)));
+    superblock.writeUInt32LE(2, 12);
+    superblock.writeUInt32LE(crc32c(superblock.subarray(12)), 8);
+    bench.nvram.visible.write(0, superblock);
+    await expect(bench.run(inspectCache(bench.driver()))).rejects.toThrow(/format version 2.*upgrade/);
+  });
+});
+
+describe('a cache device whose commit fails', () => {
+  onEachMedium('fails flushes and writes from then on, and is drained (%s)', async (media) => {
+    const bench = await withDirtyPages({ media });
+    await bench.write(0, filled(4));
+    bench.nvramFaults = ({ kind }) => (kind === 'flush' ? 'EIO' : undefined);
+    await expect(bench.flush()).rejects.toThrow(/commit of the cache device failed/);
+    bench.nvramFaults = () => undefined;
+    await expect(bench.flush()).rejects.toMatchObject({ code: 'EIO' });
+    await expect(bench.write(BASE, filled(7))).rejects.toMatchObject({ code: 'EIO' });
+    await bench.wait(2000);
+    expect(valuesOf(bench.bare(BASE, 3 * PAGE), PAGE)).toEqual([1, 2, 3]);
+    expect(bench.bare(0, PAGE)[0]).toBe(4);
+    expect(await bench.drain()).toMatchObject({ complete: false, kept: [], cacheProblem: expect.any(String) });
+  });
+});
