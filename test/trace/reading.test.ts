@@ -11,6 +11,7 @@ import { HibachiError } from '../../src/block/errors.js';
 import { scratchFolder } from '../support/run.js';
 import { read, REQUESTS, requestsOf, SAMPLES, saved } from './samples.js';
 
+const FUZZ_RUNS = Number(process.env.HIBACHI_FUZZ_RUNS ?? 300);
 const GOOD = '1,a,0,Read,0,512,0\n';
 
 /** A named pipe that `chunks` feed for as long as it is read. */
@@ -152,37 +153,41 @@ describe('choosing a part', () => {
   });
 });
 
-it('answers any damage with sane requests or a plain refusal', async () => {
-  const folder = scratchFolder();
-  const junk = fc.oneof(
-    fc.constantFrom(...'\n\r\0",;. \t#-+e[', '1e999', '9'.repeat(30), ','.repeat(300), ' x'.repeat(300)),
-    fc.string(),
-  );
-  const edits = fc.array(fc.tuple(fc.nat(400), fc.nat(12), junk), { minLength: 1, maxLength: 5 });
-  const property = fc.asyncProperty(
-    fc.constantFrom(...Object.keys(SAMPLES)),
-    edits,
-    fc.nat(3),
-    async (format, changes, mode) => {
-      let text = SAMPLES[format];
-      for (const [at, cut, put] of changes)
-        text = text.slice(0, at % text.length) + put + text.slice((at % text.length) + cut);
-      const options = { skipBadLines: mode % 2 === 1, format: mode > 1 ? format : undefined };
-      try {
-        for (const [, , offset, length, timeUs] of await requestsOf(await openTrace(saved(text, folder), options))) {
-          expect(
-            Number.isSafeInteger(offset + length) &&
-              offset >= 0 &&
-              length >= 0 &&
-              Number.isFinite(timeUs) &&
-              timeUs >= 0,
-          ).toBe(true);
+it(
+  'answers any damage with sane requests or a plain refusal',
+  async () => {
+    const folder = scratchFolder();
+    const junk = fc.oneof(
+      fc.constantFrom(...'\n\r\0",;. \t#-+e[', '1e999', '9'.repeat(30), ','.repeat(300), ' x'.repeat(300)),
+      fc.string(),
+    );
+    const edits = fc.array(fc.tuple(fc.nat(400), fc.nat(12), junk), { minLength: 1, maxLength: 5 });
+    const property = fc.asyncProperty(
+      fc.constantFrom(...Object.keys(SAMPLES)),
+      edits,
+      fc.nat(3),
+      async (format, changes, mode) => {
+        let text = SAMPLES[format];
+        for (const [at, cut, put] of changes)
+          text = text.slice(0, at % text.length) + put + text.slice((at % text.length) + cut);
+        const options = { skipBadLines: mode % 2 === 1, format: mode > 1 ? format : undefined };
+        try {
+          for (const [, , offset, length, timeUs] of await requestsOf(await openTrace(saved(text, folder), options))) {
+            expect(
+              Number.isSafeInteger(offset + length) &&
+                offset >= 0 &&
+                length >= 0 &&
+                Number.isFinite(timeUs) &&
+                timeUs >= 0,
+            ).toBe(true);
+          }
+        } catch (error) {
+          if (!(error instanceof HibachiError)) throw error;
+          expect(error.message).not.toMatch(/\p{Cc}|undefined|NaN/u);
         }
-      } catch (error) {
-        if (!(error instanceof HibachiError)) throw error;
-        expect(error.message).not.toMatch(/\p{Cc}|undefined|NaN/u);
-      }
-    },
-  );
-  await fc.assert(property, { seed: 4, numRuns: Number(process.env.HIBACHI_FUZZ_RUNS ?? 300) });
-});
+      },
+    );
+    await fc.assert(property, { seed: 4, numRuns: FUZZ_RUNS });
+  },
+  FUZZ_RUNS * 400,
+);
