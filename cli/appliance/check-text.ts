@@ -9,7 +9,7 @@ export function checkText({ pagesChecked, healthy, lost, damagedHeaders, mendabl
   return [
     `Checked ${pagesChecked} dirty pages: ${healthy ? 'no data is damaged.' : 'some data is damaged.'}`,
     ...lost.flatMap((ranges) => describeLoss(ranges, Infinity)),
-    ...(damagedHeaders > 0 ? [`${damagedHeaders} headers are damaged: each may hide a lost page, of any volume`] : []),
+    ...(damagedHeaders > 0 ? [`Damaged headers: ${damagedHeaders}. Each may hide a lost page, of any volume`] : []),
     ...mendable.map((fault) => `${fault}; the next start mends that`),
   ].join('\n');
 }

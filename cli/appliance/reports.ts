@@ -53,11 +53,7 @@ export function describeRanges(heading: string, { bytes, ranges }: VolumeRanges,
 }
 
 export function describeLoss(lost: VolumeRanges, limit?: number): string[] {
-  return describeRanges(
-    `volume ${lost.volume}: ${formatSize(lost.bytes)} are damaged on the cache device`,
-    lost,
-    limit,
-  );
+  return describeRanges(`volume ${lost.volume}: ${formatSize(lost.bytes)} damaged on the cache device`, lost, limit);
 }
 
 /** Throws unless the arrays now hold everything. */

@@ -8,7 +8,7 @@ import type { ArrayGeometry } from '../../src/block/geometry.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { choice, onOff, size, type SettingTexts, type ValueType } from '../../src/block/setting.js';
 import { readConfigFile, type ConfigTexts } from '../../src/control/config-file.js';
-import { ALL_SETTINGS as CACHING_SETTINGS } from '../../src/engine/settings.js';
+import { ALL_SETTINGS as CACHING_SETTINGS, ENGINE_SETTINGS } from '../../src/engine/settings.js';
 import { ISCSI_SETTINGS } from '../../src/iscsi/settings.js';
 import { NBD_SETTINGS } from '../../src/nbd/settings.js';
 import { CACHE_DRIVERS, COMPLETION_MODES } from '../../src/nvram/open-device.js';
@@ -26,7 +26,9 @@ interface ServeSetting<T = unknown> {
 
 type Settings = Readonly<Record<string, ServeSetting>>;
 
-export const DEFAULT_NBD_ADDRESS = '127.0.0.1:10809';
+const DEFAULT_NBD_ADDRESS = '127.0.0.1:10809';
+/** A longer one moves into the description, or the help would not fit a terminal. */
+const MAX_PLACEHOLDER_COLUMNS = 16;
 
 const ADDRESS: ValueType<Address> = { placeholder: 'ADDRESS', parse: parseAddress };
 
@@ -80,9 +82,10 @@ const OWN_SETTINGS = {
 
 export const SERVE_SETTING_GROUPS: Readonly<Record<string, Settings>> = {
   Server: OWN_SETTINGS,
-  Caching: CACHING_SETTINGS,
+  Caching: ENGINE_SETTINGS,
   NBD: NBD_SETTINGS,
   iSCSI: ISCSI_SETTINGS,
+  'Policy tuning': Object.fromEntries(Object.entries(CACHING_SETTINGS).filter(([key]) => !(key in ENGINE_SETTINGS))),
 };
 
 const ALL_SETTINGS: Settings = Object.assign({}, ...Object.values(SERVE_SETTING_GROUPS));
@@ -107,9 +110,12 @@ export type ServeSettings = { readonly [K in keyof Own]: ValueOf<Own[K]> } & {
 
 function optionOf(key: string, { type, default: preset, help, repeats }: ServeSetting): Option {
   const bare = type === onOff && preset === 'off';
-  const text = `${help}${repeats ? '; may repeat' : ''}${preset && !bare ? ` (default: ${preset})` : ''}`;
+  const wide = type.placeholder.length > MAX_PLACEHOLDER_COLUMNS;
+  const notes = [wide && `<${type.placeholder}>`, repeats && 'may repeat', preset && !bare && `default: ${preset}`];
+  const text = notes.some(Boolean) ? `${help} (${notes.filter(Boolean).join('; ')})` : help;
   if (bare) return new Option(`--${key}`, text);
-  return new Option(`--${key} <${type.placeholder}>`, text).argParser((value, earlier: string[] = []) => {
+  const option = new Option(`--${key} <${wide ? key.toUpperCase() : type.placeholder}>`, text);
+  return option.argParser((value, earlier: string[] = []) => {
     parsedBy(type.parse)(value);
     return repeats ? [...earlier, value] : [value];
   });
@@ -143,7 +149,8 @@ export function serveSettingsFrom(cache: string | undefined, flags: Readonly<Rec
   const textsOf = (settings: Settings): SettingTexts =>
     Object.fromEntries(Object.keys(settings).flatMap((key) => (texts[key] ? [[key, texts[key][0]]] : [])));
   const given = textsOf({ ...NBD_SETTINGS, ...ISCSI_SETTINGS });
-  return { ...Object.fromEntries(own), given, overrides: textsOf(CACHING_SETTINGS) };
+  const overrides = Object.entries(textsOf(CACHING_SETTINGS)).map(([key, text]) => [key, text.trim().toLowerCase()]);
+  return { ...Object.fromEntries(own), given, overrides: Object.fromEntries(overrides) };
 }
 
 /** A relative path in the file starts at the file's folder, so it means the same to a service as to its author. */

@@ -10,7 +10,7 @@ import { formatTable, note, plain, print } from '../output.js';
 function parseAssignment(text: string, volume: string | undefined): { key: string; value: string } {
   const match = /^([^=]+)=(.*)$/s.exec(text);
   if (!match) throw new UsageError(`${JSON.stringify(text)} is not KEY=VALUE: write it like mode=write-through`);
-  const [key, value] = [match[1].trim().toLowerCase().replaceAll('_', '-'), match[2].trim()];
+  const [key, value] = [match[1].trim().toLowerCase().replaceAll('_', '-'), match[2].trim().toLowerCase()];
   checkSetting(key, value, volume !== undefined);
   return { key, value };
 }

@@ -49,7 +49,8 @@ export function outline(command: Command, words: readonly string[] = []): Comman
 
 /** In a placeholder such as `<TIME|off>`, the words in lower case stand for themselves. */
 function choicesOf(option: Option): string[] {
-  const words = option.argChoices ?? /<(.*\|.*)>/.exec(option.flags)?.[1].split('|') ?? [];
+  const words =
+    option.argChoices ?? /<([^<>]*\|[^<>]*)>/.exec(`${option.flags} ${option.description}`)?.[1].split('|') ?? [];
   return words.filter((word) => /^[a-z0-9][a-z0-9.-]*$/.test(word));
 }
 

@@ -23,7 +23,7 @@ export function readConfigFile(path: string, keys: Readonly<Record<string, Confi
         throw new UsageError(`${JSON.stringify(written)} is a table: write each setting as key = value, in no table`);
       }
       checkKey(key, Object.keys(keys));
-      if (key in texts) throw new UsageError(`${key} is set twice: remove one`);
+      if (Object.hasOwn(texts, key)) throw new UsageError(`${key} is set twice: remove one`);
       texts[key] = textsOf(key, value, keys[key]);
     } catch (error) {
       if (!(error instanceof UsageError)) throw error;

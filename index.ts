@@ -1,0 +1,77 @@
+/** The public interface of `hibachi-cache`. docs/library.md explains it. Nothing else in the package is kept stable. */
+
+export { VERSION } from './src/block/version.js';
+export { BlockError, HibachiError, UsageError, type BlockErrorCode } from './src/block/errors.js';
+export { formatSize, parseSize } from './src/block/units.js';
+export { parseAddress, type Address } from './src/block/address.js';
+export type { Log } from './src/block/log.js';
+export type { Schema, Setting, SettingTexts, ValueType } from './src/block/setting.js';
+
+// Block devices
+export type {
+  BlockDevice,
+  CallOptions,
+  Completion,
+  DeviceInfo,
+  Extent,
+  SharedDevice,
+} from './src/block/block-device.js';
+export { Cancellation } from './src/block/cancellation.js';
+export type { Export, ExportState, ExportTable, ScsiIdentity } from './src/block/export.js';
+export type { ArrayGeometry } from './src/block/geometry.js';
+export type { Backing, BackingIdentity } from './src/block/backing.js';
+export { openBacking, reopenBacking } from './src/backing/open.js';
+export { openNbdBacking, type NbdBackingOptions } from './src/backing/nbd-backing.js';
+
+// A cache on a file or device, as the commands use it
+export { createCache, type CreateCacheOptions } from './src/control/create-cache.js';
+export { Cache, type CacheOptions } from './src/control/cache.js';
+export { findServer } from './src/control/control-client.js';
+export { readStatus } from './src/control/operate.js';
+export { verifyCache, type CheckOptions, type CheckResult } from './src/control/check.js';
+export type { AttachRequest, CacheService, CacheStatus, LiveStatus, OfflineStatus } from './src/control/service.js';
+
+// The engine alone, for a driver or backing of one's own
+export { Engine, type EngineOptions } from './src/engine/engine.js';
+export { ENGINE_SETTINGS } from './src/engine/settings.js';
+export type { CheckReport, DrainReport, EngineStatus, Management, VolumeStatus } from './src/engine/management.js';
+export type { DriverInfo, NvramDriver } from './src/nvram/driver.js';
+export { formatCache } from './src/nvram/format.js';
+export { openCacheDevice, type CacheDeviceOptions } from './src/nvram/open-device.js';
+
+// Servers
+export { startNbdServer, type NbdServer, type NbdServerOptions } from './src/nbd/server.js';
+export { NBD_SETTINGS } from './src/nbd/settings.js';
+export { startIscsiServer, type IscsiServer, type IscsiServerOptions } from './src/iscsi/server.js';
+export type { ChapOptions } from './src/iscsi/authentication.js';
+
+// Policies
+export { findPolicy, POLICIES } from './src/policy/registry.js';
+export { definePolicy, type OrderContext, type PolicyRecipe } from './src/policy/define-policy.js';
+export type { CleanCache, DirtyCache } from './src/policy/parts/caches.js';
+export { DRAM, NO_ENTRY, NVRAM } from './src/policy/policy.js';
+export type {
+  Policy,
+  PolicyCounters,
+  PolicyDefinition,
+  PolicyGauges,
+  PolicyListener,
+  PolicyOptions,
+  Tier,
+} from './src/policy/policy.js';
+
+// Traces
+export { openTrace } from './replay/trace/open.js';
+export { withRereadableTrace } from './replay/trace/spool.js';
+export { TRACE_FORMATS } from './replay/trace/registry.js';
+export { FLUSH, READ, TRIM, WRITE } from './replay/trace/trace.js';
+export type { RequestBatch, RequestKind, Trace, TraceFindings, TraceOptions } from './replay/trace/trace.js';
+export { writeTrace, type WriteOptions } from './replay/trace/write.js';
+export { generateTrace, type GeneratorOptions } from './replay/generate/generate.js';
+export { analyseTrace } from './replay/stats/stats.js';
+export type { TraceStats } from './replay/stats/result.js';
+export { replayTrace, type ReplayOptions } from './replay/play/replay.js';
+export type { ReplayResult } from './replay/play/result.js';
+export { planRuns, type Sweep } from './replay/simulate/plan.js';
+export { simulate, type SimulateOptions } from './replay/simulate/simulate.js';
+export type { RunResult, SimulationResult } from './replay/simulate/result.js';
