@@ -174,14 +174,20 @@ export class Engine implements Management {
       const volumes = leaving.map(({ volume }) => volume);
       if (leaving.length > 0) await this.drainOrRefuse(volumes, 'the mode stays write-back', 'Mend the cause first');
 
-      this.settings.change(key, value, record);
+      const revert = this.settings.change(key, value, record);
+      // A policy may refuse its settings. Stored, they would stop the next start.
+      if (this.policySettings() !== policyBefore) {
+        await this.switchPolicy().catch((error) => {
+          revert();
+          throw error;
+        });
+      }
       this.applySettings();
       if (leaving.length > 0) {
         // For what hosts wrote during the first drain. Whatever this one leaves, housekeeping keeps pushing.
         await Promise.all(leaving.map((service) => service.inTime(service.device.quiesce()).catch(ignore)));
         await this.drainVolumes(volumes);
       }
-      if (this.policySettings() !== policyBefore) await this.switchPolicy();
       await this.cache.buffer.media.catalog.save();
     });
   }

@@ -11,7 +11,7 @@ export function relieve(cache: Cache, volumes: VolumeSet): void {
   const services = [...volumes.services.values()];
   pool.serveSoon();
   for (const { volume, writeBack } of services) {
-    if (media.driver.failure) volume.account.failWaiters(media.driver.failure);
+    if (media.driver.failure) volume.account.close(media.driver.failure);
     writeBack.wake();
   }
   if (committer.retiring > 0) return committer.start();

@@ -50,7 +50,7 @@ export class Service {
   stop(): void {
     this.device.closed = true;
     this.writeBack.stop();
-    this.volume.account.failWaiters(this.volume.closedError());
+    this.volume.account.close(this.volume.closedError());
   }
 }
 

@@ -18,6 +18,7 @@ export class SlotAccount {
   readonly waiters: Waiter[] = [];
   /** The wait timed out and nothing has changed since, so later writes fail without waiting again. */
   private exhausted = false;
+  private closed: BlockError | undefined;
   private stopTimer: (() => void) | undefined;
 
   constructor(
@@ -30,6 +31,7 @@ export class SlotAccount {
     return new Promise((resolve, reject) => {
       const cancelled = (): BlockError => new BlockError('ECANCELED', 'the request was cancelled');
       if (cancellation?.cancelled) return reject(cancelled());
+      if (this.closed) return reject(this.closed);
       if (this.exhausted) return reject(this.whyFull());
       const settle = (outcome: number[] | BlockError): void => {
         stopListening?.();
@@ -53,7 +55,13 @@ export class SlotAccount {
     this.startTimer();
   }
 
-  failWaiters(error: BlockError): void {
+  /** Fails the writes that wait, and any that would. */
+  close(error: BlockError): void {
+    this.closed ??= error;
+    this.failWaiters(error);
+  }
+
+  private failWaiters(error: BlockError): void {
     while (this.waiters.length > 0) this.waiters[0].settle(error);
   }
 
