@@ -91,12 +91,14 @@ export class Connection implements Channel, LinkHandler {
   }
 
   onClose(error: Error | undefined): void {
-    this.endSession(error?.message ?? 'the initiator closed the connection', error ? 'warn' : 'info');
+    // Port scans and health checks come and go all day, and never say who they are.
+    const level = this.login.identity === undefined ? 'debug' : error || !this.session ? 'warn' : 'info';
+    this.endSession(error?.message ?? 'the initiator closed the connection', level);
     clearTimeout(this.timer);
     this.onClosed();
   }
 
-  end(reason: string, level: 'info' | 'warn' = 'info'): void {
+  end(reason: string, level: keyof Log = 'info'): void {
     if (this.ended) return;
     this.endSession(reason, level);
     clearTimeout(this.timer);
@@ -144,14 +146,12 @@ export class Connection implements Channel, LinkHandler {
     }
   }
 
-  private endSession(reason: string, level: 'info' | 'warn'): void {
+  private endSession(reason: string, level: keyof Log): void {
     if (this.ended) return;
     this.ended = true;
     const { session } = this;
     if (session) this.options.sessions.close(session);
-    // Port scans, health checks and discovery come and go all day.
-    const routine = level === 'info' && session?.options.nexus === undefined;
     const message = session ? 'an iSCSI session ended' : 'an iSCSI login failed';
-    this.options.log[routine ? 'debug' : level]({ ...this.logFields, reason }, message);
+    this.options.log[session?.options.identity.discovery ? 'debug' : level]({ ...this.logFields, reason }, message);
   }
 }

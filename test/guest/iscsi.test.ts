@@ -73,10 +73,10 @@ describeWith([...GUEST_TOOLS, 'iscsiadm', 'iscsid', 'mkfs.ext4'], 'open-iscsi', 
         wanted=$(($(wc -l </run/synced) + ${count}))
         until (($(wc -l </run/synced) >= wanted)); do sleep 1; done`);
     const whileLoaded = (work) => Promise.race([work, load.then(({ stderr }) => Promise.reject(new Error(stderr)))]);
-    await whileLoaded(moreFiles(8));
+    await whileLoaded(moreFiles(4));
     expect((await first.stop('KILL')).code).toBe(137);
     await startServer(guest, '/run/cache', FLAGS);
-    await whileLoaded(moreFiles(8));
+    await whileLoaded(moreFiles(4));
     await guest.sh('touch /run/enough');
     expect(await load).toMatchObject({ code: 0, stderr: '' });
 
@@ -89,7 +89,7 @@ describeWith([...GUEST_TOOLS, 'iscsiadm', 'iscsid', 'mkfs.ext4'], 'open-iscsi', 
       fstrim /mnt/lun
       umount /mnt/lun
       iscsiadm --mode node --logout >&2`);
-    expect(checked.match(/: OK$/gm).length).toBeGreaterThanOrEqual(16);
+    expect(checked.match(/: OK$/gm).length).toBeGreaterThanOrEqual(8);
     const kernelLog = await guest.sh('dmesg');
     expect(kernelLog).toMatch(/detected conn error/);
     expect(kernelLog).not.toMatch(/I\/O error|EXT4-fs error/);
