@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { register } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { HibachiError, messageOf, UsageError } from '../../src/block/errors.js';
@@ -16,8 +17,7 @@ export async function loadPolicy(source: string): Promise<PolicyDefinition> {
   if (!existsSync(path)) throw new UsageError(`there is no policy file ${path}: check the path`);
   let definition: Partial<PolicyDefinition> | undefined;
   try {
-    definition = ((await import(/* @vite-ignore */ pathToFileURL(path).href)) as { default?: PolicyDefinition })
-      .default;
+    definition = (await importPolicy(pathToFileURL(path).href)).default;
   } catch (error) {
     throw new HibachiError(`cannot load the policy ${source}: ${messageOf(error)}`, { cause: error });
   }
@@ -31,4 +31,17 @@ export async function loadPolicy(source: string): Promise<PolicyDefinition> {
     settings: definition.settings ?? {},
     create: definition.create.bind(definition),
   };
+}
+
+/** A policy file may lie anywhere, so where it cannot find this package by name, it gets the running copy. */
+async function importPolicy(url: string): Promise<{ default?: PolicyDefinition }> {
+  const load = (from: string): Promise<{ default?: PolicyDefinition }> => import(/* @vite-ignore */ from);
+  try {
+    return await load(url);
+  } catch (error) {
+    if (!messageOf(error).includes("package 'hibachi-cache'")) throw error;
+    register('./own-package-hook.js', import.meta.url);
+    // Node remembers a failed import by its URL.
+    return load(`${url}?with-own-package`);
+  }
 }

@@ -51,7 +51,9 @@ describe('simulate', () => {
 
   it("loads a researcher's policy in workers, and names it when it fails", async () => {
     const trace = await generatedTrace();
-    const example = join(import.meta.dirname, '..', '..', 'examples', 'neighbours-policy.js');
+    // A copy outside the package, from where Node alone would not find the package that it imports.
+    const example = join(scratchFolder(), 'copy.mjs');
+    writeFileSync(example, readFileSync(join(import.meta.dirname, '..', '..', 'examples', 'neighbours-policy.js')));
     const { runs } = await json([
       'simulate',
       trace,
