@@ -18,6 +18,8 @@ import type { WriteBuffer } from './write-buffer.js';
 export const SPARE_FRAMES = 4;
 /** On a driver that completes later, pages beyond this many in transit are dropped instead of moved. */
 const MAX_MOVES_IN_FLIGHT = 4096;
+/** A drive takes 128 KiB at once with less harm to its reads than page by page. */
+const ADMISSION_BATCH_PAGES = 32;
 const UNBOUND = 0;
 
 export class CleanStore {
@@ -27,6 +29,9 @@ export class CleanStore {
   private lastTicket = 0;
   private movesInFlight = 0;
   private shedCursor = 0;
+  /** Entries that the policy has put in NVRAM, and that wait in a frame, where hits find them, for a batch to fill. */
+  private readonly admitted = new Set<number>();
+  private readonly batchPages: number;
   boundSlots = 0;
   /** While true, nothing new is bound. */
   suspended = false;
@@ -37,7 +42,9 @@ export class CleanStore {
     dramPages: number,
     private policy: Policy,
   ) {
-    this.frames = new Frames(dramPages + SPARE_FRAMES);
+    const batchPages = Math.min(ADMISSION_BATCH_PAGES, Math.floor(buffer.budget.policyPages / 8));
+    this.batchPages = buffer.media.driver.info.driver === 'direct' ? batchPages : 0;
+    this.frames = new Frames(dramPages + SPARE_FRAMES + this.batchPages);
     this.bindings = new Int32Array(policy.entryLimit);
     buffer.offerClean = (slot) => this.keepSlot(slot);
   }
@@ -68,6 +75,7 @@ export class CleanStore {
     const binding = this.bindings[entry];
     this.bindings[entry] = UNBOUND;
     if (binding <= 0) return;
+    if (this.admitted.size > 0) this.admitted.delete(entry);
     if (binding <= this.frames.count) return this.frames.give(binding - 1);
     this.boundSlots--;
     this.buffer.free.give(binding - this.frames.count - 1);
@@ -92,19 +100,21 @@ export class CleanStore {
   /** Replaces the entry's bytes with a copy of `page`, if there is room for it. */
   fill(entry: number, tier: Tier, page: Uint8Array): void {
     if (this.suspended) return this.unbind(entry);
-    if (tier !== DRAM) return this.writeToSlot(entry, page);
+    if (tier !== DRAM && this.batchPages === 0) return this.writeToSlot(entry, page);
     this.unbind(entry);
     const frame = this.frames.take();
     if (frame === NO_FRAME) return;
     this.frames.view(frame).set(page);
     this.bindings[entry] = frame + 1;
+    if (tier !== DRAM) this.admit(entry);
   }
 
   /** Follows the policy's decision. It runs inside the policy's call, so it asks the policy nothing until later. */
   move(entry: number, to: Tier): void {
     const [frame, slot] = [this.frameOf(entry), this.slotOf(entry)];
     if (to === DRAM && slot !== NO_SLOT) this.readFromSlot(entry, slot);
-    else if (to !== DRAM && frame !== NO_FRAME) this.fill(entry, to, this.frames.view(frame));
+    else if (to === DRAM) this.admitted.delete(entry);
+    else if (frame !== NO_FRAME) this.admit(entry);
   }
 
   /** Frees up to `count` slots whatever the policy wants, for a write that has no other way to get one. */
@@ -131,6 +141,14 @@ export class CleanStore {
     this.unbind(entry);
     this.bindings[entry] = this.frames.count + slot + 1;
     this.boundSlots++;
+  }
+
+  /** The entry has a frame. Slots that are taken together are neighbours where possible, and the driver merges them. */
+  private admit(entry: number): void {
+    if (this.suspended) return this.unbind(entry);
+    if (this.batchPages === 0) return this.writeToSlot(entry, this.frames.view(this.frameOf(entry)));
+    if (this.admitted.add(entry).size < this.batchPages) return;
+    for (const waiting of this.admitted) this.writeToSlot(waiting, this.frames.view(this.frameOf(waiting)));
   }
 
   private writeToSlot(entry: number, page: Uint8Array): void {

@@ -51,12 +51,24 @@ export class FreeSlots {
   /** Keeps the slot from being used again until `work` has ended. */
   pinDuring<T>(slot: number, work: Promise<T>): Promise<T> {
     this.pins.set(slot, (this.pins.get(slot) ?? 0) + 1);
-    return work.finally(() => {
-      const left = (this.pins.get(slot) ?? 1) - 1;
-      if (left > 0) return void this.pins.set(slot, left);
-      this.pins.delete(slot);
-      if (this.freedWhilePinned.delete(slot)) this.give(slot);
-    });
+    // `finally` would add two more promises to every read hit.
+    return work.then(
+      (value) => {
+        this.unpin(slot);
+        return value;
+      },
+      (error) => {
+        this.unpin(slot);
+        throw error;
+      },
+    );
+  }
+
+  private unpin(slot: number): void {
+    const left = (this.pins.get(slot) ?? 1) - 1;
+    if (left > 0) return void this.pins.set(slot, left);
+    this.pins.delete(slot);
+    if (this.freedWhilePinned.delete(slot)) this.give(slot);
   }
 
   private countFree(slot: number, change: number): void {
