@@ -62,6 +62,7 @@ async function create(array: string, members: string[], flags: CreateFlags): Pro
   note(plain(commandLine(command)));
   await createArray(plan);
   show(describeArrays([array]), flags.json);
+  if (!flags.assumeClean) note('It can be used now, but survives the loss of a disk only once its parity is built.');
   note(`To have it assembled at boot, add the output of "mdadm --detail --brief ${array}" to mdadm.conf.`);
 }
 
