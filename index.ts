@@ -72,6 +72,6 @@ export { analyseTrace } from './replay/stats/stats.js';
 export type { TraceStats } from './replay/stats/result.js';
 export { replayTrace, type ReplayOptions } from './replay/play/replay.js';
 export type { ReplayResult } from './replay/play/result.js';
-export { planRuns, type Sweep } from './replay/simulate/plan.js';
+export { planRuns, splitCache, type RunPlan, type Sweep } from './replay/simulate/plan.js';
 export { simulate, type SimulateOptions } from './replay/simulate/simulate.js';
 export type { RunResult, SimulationResult } from './replay/simulate/result.js';

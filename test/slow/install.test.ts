@@ -1,0 +1,126 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { expect, it, onTestFinished } from 'vitest';
+import { PACKAGE_ROOT } from '../../src/block/version.js';
+import { connect, MIB } from '../appliance/fixtures.js';
+import { sparseFile } from '../support/loop-device.js';
+import { run, scratchFolder } from '../support/run.js';
+import { describeWith } from '../support/tools.js';
+
+/** Without what the npm that runs the tests has set for its own package. */
+const ENV = {
+  ...Object.fromEntries(
+    Object.entries(process.env).filter(
+      ([name]) => !/^npm_(lifecycle|package|command|config_(local|global)_prefix)/.test(name),
+    ),
+  ),
+  npm_config_prefer_offline: 'true',
+};
+
+async function sh(cwd, program, args, env = {}) {
+  const { code, stdout, stderr } = await run(program, args, { cwd, env: { ...ENV, ...env } });
+  expect(code, `${program} ${args.join(' ')}\n${stdout}\n${stderr}`).toBe(0);
+  return stdout;
+}
+
+/** What a clone would have, with any changes that are not committed yet. */
+async function freshClone() {
+  const clone = scratchFolder();
+  const files = await sh(PACKAGE_ROOT, 'git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard']);
+  for (const file of files.split('\0').filter((name) => name && existsSync(join(PACKAGE_ROOT, name)))) {
+    cpSync(join(PACKAGE_ROOT, file), join(clone, file));
+  }
+  return clone;
+}
+
+/** A clone that borrows this checkout's packages and build. */
+async function builtClone() {
+  const clone = await freshClone();
+  symlinkSync(join(PACKAGE_ROOT, 'node_modules'), join(clone, 'node_modules'));
+  for (const folder of ['dist', 'build']) cpSync(join(PACKAGE_ROOT, folder), join(clone, folder), { recursive: true });
+  return clone;
+}
+
+function start(cwd, program, args) {
+  const child = spawn(program, args, { cwd, env: ENV, stdio: ['ignore', 'pipe', 'ignore'] });
+  onTestFinished(() => void child.kill());
+  return child;
+}
+
+async function formatsServesAndReplays(hibachi) {
+  const folder = dirname(sparseFile(64 * MIB));
+  await sh(folder, hibachi, ['format', 'cache.img', '--size', '8M', '--backing', 'disk.img']);
+  await sh(folder, hibachi, ['trace', 'generate', 'server', '--requests', '1000', '--size', '64M', '-o', 'trace.csv']);
+  const server = start(folder, hibachi, ['serve', 'cache.img', '--nbd', '127.0.0.1:0']);
+  const [uri] = await once(createInterface(server.stdout), 'line');
+  expect(await sh(folder, hibachi, ['replay', 'trace.csv', '--target', uri, '--verify', '--destroy-data'])).toMatch(
+    /Verified [1-9]/,
+  );
+  server.kill();
+  expect(await once(server, 'exit')).toEqual([0, null]);
+}
+
+describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
+  it('it works installed globally from npm pack, and with install scripts off says how to build the addon', async () => {
+    const [clone, prefix] = [await builtClone(), scratchFolder()];
+    await sh(clone, 'npm', ['pack']);
+    const tarball = join(
+      clone,
+      readdirSync(clone).find((name) => name.endsWith('.tgz')),
+    );
+    await sh(prefix, 'npm', ['install', '--global', '--prefix', prefix, '--ignore-scripts', tarball]);
+    const hibachi = join(prefix, 'bin/hibachi');
+    const { code, stderr } = await run(hibachi, ['format', 'cache.img', '--size', '8M'], { cwd: prefix });
+    expect([code, existsSync(join(prefix, 'cache.img'))]).toEqual([1, false]);
+    await sh(prefix, 'sh', ['-c', /addon is not built.*run: (.*)/.exec(stderr)[1]]);
+    await formatsServesAndReplays(hibachi);
+    expect(readdirSync(join(prefix, 'lib/node_modules/hibachi-cache'))).toEqual(
+      expect.arrayContaining(['packaging', 'docs']),
+    );
+  });
+
+  it("it works as a project's dependency from a git URL, with its types", async () => {
+    const [clone, project] = [await freshClone(), scratchFolder()];
+    // The optional zstd reader would compile for a minute, twice. It plays no part here.
+    const manifest = JSON.parse(readFileSync(join(clone, 'package.json'), 'utf8'));
+    writeFileSync(join(clone, 'package.json'), JSON.stringify({ ...manifest, optionalDependencies: undefined }));
+    await sh(clone, 'sh', [
+      '-c',
+      'git init -q && git add -A && git -c user.name=test -c user.email=test@invalid commit -qm test',
+    ]);
+    writeFileSync(join(project, 'package.json'), '{ "type": "module" }');
+    await sh(project, 'npm', ['install', `git+file://${clone}`]);
+    await formatsServesAndReplays(join(project, 'node_modules/.bin/hibachi'));
+
+    cpSync(join(clone, 'examples/embedded-cache.js'), join(project, 'example.ts'));
+    const types = ['--typeRoots', join(PACKAGE_ROOT, 'node_modules/@types'), '--types', 'node'];
+    const tsc = [
+      join(PACKAGE_ROOT, 'node_modules/typescript/bin/tsc'),
+      '--strict',
+      '--skipLibCheck',
+      '--module',
+      'nodenext',
+    ];
+    await sh(project, process.execPath, [...tsc, ...types, 'example.ts']);
+    expect(await sh(project, process.execPath, ['example.js'])).toMatch(/on the array: hello/);
+  });
+
+  it('npm start reports on a replay, and keeps serving until it is stopped', async () => {
+    const clone = await builtClone();
+    writeFileSync(join(clone, 'dist/cli/commands/deleted.js'), 'throw new Error("stale")');
+    const demo = start(clone, 'npm', ['start']);
+    let text = '';
+    demo.stdout.on('data', (part) => (text += part));
+    while (!text.includes('nbdinfo') && demo.exitCode === null)
+      await Promise.race([once(demo.stdout, 'data'), once(demo, 'exit')]);
+    expect(text).toMatch(/Read hits +[1-9]\d\.\d%[^]*Array writes .* [1-9]\d\.\d% saved/);
+    expect((await connect(/nbdinfo (\S+)/.exec(text)[1])).info.sizeBytes).toBe(1024 * MIB);
+    demo.kill();
+    expect(await once(demo, 'exit')).toEqual([0, null]);
+    expect(await sh(clone, join(clone, 'dist/cli/main.js'), ['status', '.demo/cache.img'])).toMatch(/not running/);
+    expect(existsSync(join(clone, 'dist/cli/commands/deleted.js'))).toBe(false);
+  });
+});
