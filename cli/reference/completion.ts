@@ -26,7 +26,9 @@ function bash(commands: readonly CommandOutline[]): string {
 ${cases.join('\n')}
   esac
   COMPREPLY=()
-  [ -z "$words" ] || COMPREPLY=($(compgen -W "$words" -- "$current"))
+  for word in $words; do
+    case "$word" in "$current"*) COMPREPLY+=("$word") ;; esac
+  done
 }
 complete -o default -F _hibachi hibachi`;
 }
