@@ -10,8 +10,12 @@ export const long = true;
 /** The paper's 30 TB. */
 const ARRAY_PAGES = 30e12 / 4096;
 const REQUEST_PAGES = 8;
+/** Its multiples, less their whole parts, spread evenly and do not repeat. */
+const GOLDEN_RATIO = (Math.sqrt(5) - 1) / 2;
+/** It takes six reads a page to bring an aging about, which is too long to wait for in a larger cache. */
+const MAX_AGED_PAGES = 4e6;
 const ROUNDS = 7;
-const ROUND_ACCESSES = 1e6;
+const ROUND_ACCESSES = 5e5;
 
 function measure(name, pages) {
   const random = new Random(1);
@@ -26,18 +30,23 @@ function measure(name, pages) {
 
   // Requests of 32 KiB, 3 in 10 of them writes, at places scattered over the array. Half go to a hot quarter of the cache.
   const hotPlaces = pages / REQUEST_PAGES / 4;
-  const placeKey = (place) => ((place * 1_000_003) % Math.floor(ARRAY_PAGES / REQUEST_PAGES)) * REQUEST_PAGES;
-  const nextKey = () => placeKey(random.below(random.chance(0.5) ? hotPlaces : ARRAY_PAGES / REQUEST_PAGES));
+  const placeKey = (place) => {
+    const turns = place * GOLDEN_RATIO;
+    return Math.floor(((turns - Math.floor(turns)) * ARRAY_PAGES) / REQUEST_PAGES) * REQUEST_PAGES;
+  };
+  const nextKey = () =>
+    random.chance(0.5) ? placeKey(random.below(hotPlaces)) : random.below(ARRAY_PAGES / REQUEST_PAGES) * REQUEST_PAGES;
   const request = (key, writing, length) => {
     for (let page = 0; page < length; page++) {
       if (writing) policy.write(key + page);
       else policy.read(key + page);
     }
   };
-  // Twice the cache's size in new pages fills it, and then its ghosts.
-  for (let place = (2.2 * pages) / REQUEST_PAGES; place >= 0; place--) {
-    request(placeKey(Math.floor(place)), random.chance(0.4), REQUEST_PAGES);
-  }
+  // Scattered writes fill NVRAM, a scan fills DRAM and the ghosts, and the hot pages come last.
+  for (let place = 0; place < pages / 2 / REQUEST_PAGES; place++)
+    request(placeKey(hotPlaces + place), true, REQUEST_PAGES);
+  for (let done = 0; done < 1.3 * pages; done += 256) request(2 ** 30 + done, false, 256);
+  for (let place = 0; place < hotPlaces; place++) request(placeKey(place), false, REQUEST_PAGES);
 
   const nanosecondsPerAccess = (length) => {
     const rounds = Array.from({ length: ROUNDS }, () => {
@@ -73,9 +82,10 @@ function longestCallMs(policy, pages, nextKey) {
     }
   };
   repeat(2 ** 18, (index) => policy.write(index));
-  repeat(2 ** 20, () => policy.write(nextKey()));
-  repeat(6 * pages, (index) => policy.read(index % Math.ceil(pages / 500)));
-  repeat(pages / 64, () => policy.cleanNext());
+  repeat(2 ** 19, () => policy.write(nextKey()));
+  if (pages <= MAX_AGED_PAGES) repeat(6 * pages, (index) => policy.read(index % Math.ceil(pages / 500)));
+  const { pagesDrained } = policy.counters;
+  while (policy.counters.pagesDrained - pagesDrained < pages / 30) repeat(1024, () => policy.cleanNext());
   return longestMs;
 }
 
