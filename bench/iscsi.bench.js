@@ -1,7 +1,7 @@
 import { freePort, IQN, leanInitiator, qemuImg, tgt } from './support/iscsi.js';
 import { describeHits } from './support/nbd.js';
 import { interleave, printComparison, readArguments } from './support/rounds.js';
-import { inLab, measureAlone, MIB } from './support/servers.js';
+import { inLab, measureAlone, MEDIA, MIB } from './support/servers.js';
 
 export const summary = 'read hits and buffered writes over iSCSI, against tgt on a file in RAM';
 
@@ -15,11 +15,18 @@ const ROWS = [
 ];
 
 export async function run(args) {
-  const { rounds, requests, only } = readArguments(args, { rounds: 7, requests: 100_000, only: '' });
+  const defaults = { rounds: 7, requests: 100_000, only: '', medium: 'disk' };
+  const { rounds, requests, only, medium } = readArguments(args, defaults);
+  if (!Object.hasOwn(MEDIA, medium)) throw new Error('--medium, where the cache lies, is disk or tmpfs');
   await inLab(async (lab) => {
     const port = await freePort();
     const flags = ['--iscsi', `127.0.0.1:${port}`, '--iqn', IQN];
-    const ours = await lab.hibachi({ backing: lab.image(RANGE_BYTES), cacheBytes: 4 * RANGE_BYTES, flags });
+    const ours = await lab.hibachi({
+      backing: lab.image(RANGE_BYTES),
+      cacheBytes: 4 * RANGE_BYTES,
+      medium: MEDIA[medium],
+      flags,
+    });
     const servers = [Object.assign(ours, { port, lun: 0 }), await tgt(lab, RANGE_BYTES)];
     const sweep = { requestBytes: 65536, depth: 8, requests: RANGE_BYTES / 65536 };
     for (const server of servers) for (const write of [true, false]) await qemuImg(server, { ...sweep, write });
