@@ -22,6 +22,7 @@ async function fioOnSlots(cache, seconds) {
     filename: cache.replaceAll(':', '\\:'),
     ioengine: 'io_uring',
     direct: 1,
+    thread: 1,
     rw: 'randread',
     bs: '4k',
   };

@@ -13,7 +13,7 @@ const MAX_MERGED_BYTES = 2 ** 20;
 const MAX_MERGED_REQUESTS = 256;
 const MAX_RETRIES = 100;
 /** What follows from these is submitted before the next are handled, so the device is not idle meanwhile. */
-const COMPLETIONS_PER_TURN = 16;
+const COMPLETIONS_PER_TURN = 8;
 
 export interface QueueOptions {
   readonly fd: number;
