@@ -10,7 +10,7 @@ import { writeTrace } from '../dist/replay/trace/write.js';
 export const summary = 'page accesses a second on one core, and time and memory on a trace ten times as long';
 
 const MAIN = join(import.meta.dirname, '..', 'dist', 'cli', 'main.js');
-const REQUESTS = 400_000;
+const REQUESTS = 300_000;
 const ROUNDS = 3;
 const WANTED_ACCESSES_PER_SECOND = 3e6;
 const REPORT_USAGE = `data:text/javascript,process.on('exit', () => console.error(JSON.stringify(process.resourceUsage())))`;

@@ -7,12 +7,13 @@ import { adviceLegend, explainAdvice, formatLife, formatPower, frontierTable } f
 import { seriesOf, tiersOf } from '../simulate/comparison.js';
 import { countOf, formatFigure } from '../simulate/figures.js';
 import { TIMES } from './axes.js';
-import { callout, compact, curves, level, type Axis, type Point } from './charts.js';
+import { compact, curves, level, ring, type Axis, type Point } from './charts.js';
 import { figures, legend, styleSeries, type Figure, type Series } from './figure.js';
 import { html } from './html.js';
 import { notes, paragraphs, table, tiles, writePage } from './page.js';
 
 const FRONTIER: Series = { name: 'frontier', colour: 'var(--ink)', dash: 'none' };
+const RECOMMENDED: Series = { name: 'recommended', colour: 'var(--ink)' };
 
 export function writeAdviceReport(path: string, advice: Advice): void {
   const { recommendation: chosen, costFrontier, powerFrontier } = advice;
@@ -74,19 +75,17 @@ function frontierFigure(
     detail: tiersOf(candidate),
   });
   const points = [...candidates.map((one) => at(one, seriesOf(one))), ...frontier.map((one) => at(one, FRONTIER.name))];
-  // Nothing lies above and to the left of the frontier, so the label goes there if it fits.
-  const roomFrom = frontier[0][by] ** 0.7 * Math.max(...candidates.map((one) => one[by])) ** 0.3;
   const scale = goal.target?.measure === 'requestsPerSecond' ? advice.uncachedRequestsPerSecond : 1;
   const wanted = goal.target && goal.target.measure !== 'readHitRate' ? [goal.target.atLeast / scale] : [];
   const extra = [
     ...wanted.flatMap((speedup) => level(speedup, 'target')),
-    ...(chosen ? callout(chosen[by], chosen.speedup, 'recommended', chosen[by] > roomFrom ? 'left' : 'right') : []),
+    ...(chosen ? [ring(chosen[by], chosen.speedup)] : []),
   ];
   return {
     title,
     tags: ['modelled'],
     caption: 'Speedup over the bare array. Each mark is a policy at one size; up and to the left is better.',
-    legend: legend([...dots, FRONTIER]),
+    legend: [legend([...dots, FRONTIER]), chosen !== null && legend([RECOMMENDED], 'ring')],
     panels: [
       {
         drawing: curves(

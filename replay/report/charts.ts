@@ -180,14 +180,9 @@ export function curves(
   };
 }
 
-/** Rings a point and names it, on the side that has room. */
-export function callout(x: number, y: number, label: string, side: 'left' | 'right'): Plot.Markish[] {
-  const place =
-    side === 'left' ? ({ textAnchor: 'end', dx: -11 } as const) : ({ textAnchor: 'start', dx: 11 } as const);
-  return [
-    Plot.dot([0], { x: [x], y: [y], r: 8, stroke: 'var(--ink)', strokeWidth: 1.8 }),
-    Plot.text([label], { x: [x], y: [y], dy: side === 'left' ? -7 : 10, ...place, ...HALO }),
-  ];
+/** Singles out a point. The legend names it, since a label would hide its neighbours. */
+export function ring(x: number, y: number): Plot.Markish {
+  return Plot.dot([0], { x: [x], y: [y], r: 8, stroke: 'var(--ink)', strokeWidth: 2, ariaLabel: ['chosen'] });
 }
 
 /** A labelled level, such as a target. */

@@ -64,11 +64,13 @@ export function figures(list: readonly Figure[]): Html {
   return html`<div class="figures">${list.map(renderFigure)}</div>`;
 }
 
-export function legend(series: readonly Series[], mark: 'line' | 'box' = 'line'): Html {
+export function legend(series: readonly Series[], mark: 'line' | 'box' | 'ring' = 'line'): Html {
   // prettier-ignore
   const swatch = ({ colour, dash, symbol }: Series): Html =>
     mark === 'box'
       ? html`<svg width="12" height="12" aria-hidden="true"><rect width="12" height="12" rx="2" fill="${colour}"/></svg>`
+      : mark === 'ring'
+      ? html`<svg width="28" height="12" aria-hidden="true"><circle cx="14" cy="6" r="5" fill="none" stroke="${colour}" stroke-width="2"/></svg>`
       : html`<svg width="28" height="12" viewBox="-14 -6 28 12" aria-hidden="true">${[
           dash && html`<path d="M-14,0H14" stroke="${colour}" stroke-width="2" stroke-dasharray="${dash}"/>`,
           symbol && html`<path d="${SYMBOLS[symbol]}" fill="${colour}"/>`,

@@ -111,6 +111,6 @@ describeWith(['chromium'], 'reports in Chromium', () => {
     const stats = await openReport(['trace', 'stats', trace]);
     expect(await stats.page.locator('svg.plot').count()).toBe(9);
     const { page } = await openReport(['advise', trace, '--target', '1.1x', '--policy', 'hibachi,hybrid-lru']);
-    expect(await page.locator('svg.plot text', { hasText: 'recommended' }).count()).toBe(2);
+    expect(await page.locator('svg.plot [aria-label=chosen]').count()).toBe(2);
   });
 });
