@@ -5,11 +5,23 @@ import { hybridLru } from './baselines/hybrid-lru.js';
 import { hibachi } from './hibachi/hibachi.js';
 import type { PolicyDefinition } from './policy.js';
 import { stripe } from './stripe/stripe.js';
+import { nvcache } from './tiered/nvcache.js';
+import { bidirectional, dramFirst, scmFirst } from './tiered/placements.js';
 
 export { OBP_SETTING, obpTargetOf } from './parts/obp-gate.js';
 
 /** The first is the default. Each gets the common tests by being here. */
-export const POLICIES: readonly PolicyDefinition[] = [hibachi, stripe, hybridLru, hybridArc, dramOnly];
+export const POLICIES: readonly PolicyDefinition[] = [
+  hibachi,
+  stripe,
+  hybridLru,
+  hybridArc,
+  dramOnly,
+  nvcache,
+  dramFirst,
+  scmFirst,
+  bidirectional,
+];
 
 export function findPolicy(name: string): PolicyDefinition {
   const wanted = name.trim().toLowerCase();
