@@ -37,17 +37,22 @@ const median = (runs, field) => runs.map((run) => run[field]).sort((a, b) => a -
 export async function run() {
   const folder = mkdtempSync(join(tmpdir(), 'hibachi-bench-'));
   try {
-    const [short, long] = [REQUESTS, REQUESTS * 10].map((requests) => ({
-      requests,
-      path: join(folder, `${requests}.csv`),
-    }));
-    for (const { requests, path } of [short, long]) {
-      await writeTrace(generateTrace({ workload: 'server', requests }), path, { format: 'msr' });
+    const traces = [
+      [REQUESTS, 4],
+      [REQUESTS * 10, 4],
+      [REQUESTS, 64],
+    ].map(([requests, kibibytes], index) => ({ requests, kibibytes, path: join(folder, `${index}.csv`) }));
+    for (const { requests, kibibytes, path } of traces) {
+      await writeTrace(generateTrace({ workload: 'server', requests, requestBytes: kibibytes * 1024 }), path, {
+        format: 'msr',
+      });
     }
+    const [short, long, large] = traces;
     const cases = [
       { policy: 'hibachi', trace: short, runs: [] },
       { policy: 'hibachi', trace: long, runs: [] },
       { policy: 'hybrid-lru', trace: long, runs: [] },
+      { policy: 'hibachi', trace: large, runs: [] },
     ];
     for (let round = 0; round < ROUNDS; round++) {
       for (const { policy, trace, runs } of cases) {
@@ -60,13 +65,17 @@ export async function run() {
     const rows = cases.map((one) => [
       one.policy,
       one.trace.requests.toLocaleString('en-US'),
+      `${one.trace.kibibytes} KiB`,
       one.runs[0].accesses.toLocaleString('en-US'),
       ...['seconds', 'cpuSeconds'].map((field) => median(one.runs, field).toFixed(2)),
       (rate(one) / 1e6).toFixed(2),
       median(one.runs, 'peakMebibytes').toFixed(0),
     ]);
     console.log(
-      formatTable([['policy', 'requests', 'page accesses', 's', 'CPU s', 'million/CPU s', 'peak MiB'], ...rows]),
+      formatTable([
+        ['policy', 'requests', 'usual size', 'page accesses', 's', 'CPU s', 'million/CPU s', 'peak MiB'],
+        ...rows,
+      ]),
     );
 
     const growth = (field) => (median(cases[1].runs, field) / median(cases[0].runs, field)).toFixed(2);

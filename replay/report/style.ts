@@ -65,6 +65,7 @@ th { color: var(--soft); font-weight: 600; vertical-align: bottom; }
 .number { text-align: right; }
 td.number { white-space: nowrap; }
 @media print {
+  :root { font-size: 10.5pt; }
   body { max-width: none; padding: 0; font-size: 10pt; print-color-adjust: exact; }
   nav { display: none; }
   .figures, .panels, .sides { grid-template-columns: 1fr 1fr; column-gap: 1.25rem; }
@@ -73,5 +74,5 @@ td.number { white-space: nowrap; }
   h2, h3, figcaption { break-after: avoid; }
   .scroll { overflow: visible; }
   table { font-size: 7.5pt; }
-  td:not(.number) { overflow-wrap: anywhere; }
+  th, td { padding: 0.15rem 0.3rem; }
 }`;
