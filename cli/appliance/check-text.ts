@@ -1,4 +1,5 @@
 import { HibachiError } from '../../src/block/errors.js';
+import { shellWord } from '../../src/block/shell-word.js';
 import { formatSize } from '../../src/block/units.js';
 import type { CheckResult } from '../../src/control/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
@@ -18,7 +19,7 @@ export function checkText({ pagesChecked, healthy, lost, damagedHeaders, mendabl
 export function requireHealthy({ healthy, running, drain, salvaged }: CheckResult, cache: string): void {
   if (drain && !salvaged && (healthy || drain.kept.length > 0 || drain.cacheProblem)) requireComplete(drain, cache);
   if (healthy) return;
-  const salvage = `${running ? 'stop the server and ' : ''}run "hibachi check ${cache} --salvage"`;
+  const salvage = `${running ? 'stop the server and ' : ''}run "hibachi check ${shellWord(cache)} --salvage"`;
   if (!drain)
     throw new HibachiError(`the cache holds damaged data. To drain what is good and give up the rest, ${salvage}`);
   const drained = `drained ${formatSize(drain.drainedBytes)}`;

@@ -1,5 +1,6 @@
 /** What drains and checks tell the operator. */
 import { HibachiError } from '../../src/block/errors.js';
+import { shellWord } from '../../src/block/shell-word.js';
 import { formatSize, formatTime } from '../../src/block/units.js';
 import type { CacheService } from '../../src/control/service.js';
 import type { DrainReport, VolumeRanges } from '../../src/engine/management.js';
@@ -66,8 +67,9 @@ export function requireComplete(report: DrainReport, cache: string): void {
     ),
     ...report.lost.flatMap((lost) => describeLoss(lost)),
   ];
-  if (report.kept.length > 0) lines.push(`Mend the array, then run "hibachi flush ${cache}".`);
-  if (report.lost.length > 0) lines.push(`Write the damaged ranges anew, or run "hibachi check ${cache} --salvage".`);
+  if (report.kept.length > 0) lines.push(`Mend the array, then run "hibachi flush ${shellWord(cache)}".`);
+  if (report.lost.length > 0)
+    lines.push(`Write the damaged ranges anew, or run "hibachi check ${shellWord(cache)} --salvage".`);
   if (report.cacheProblem) lines.push(`The cache device is failing (${report.cacheProblem}): replace it.`);
   throw new HibachiError(lines.join('\n'));
 }

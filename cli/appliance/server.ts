@@ -2,6 +2,7 @@
 import { HibachiError } from '../../src/block/errors.js';
 import type { Log } from '../../src/block/log.js';
 import { guardAgainstMemoryPressure, notifyServiceManager } from '../../src/block/process.js';
+import { shellWord } from '../../src/block/shell-word.js';
 import { formatSize } from '../../src/block/units.js';
 import { Cache } from '../../src/control/cache.js';
 import type { LiveStatus } from '../../src/control/service.js';
@@ -39,7 +40,7 @@ export async function runServer(settings: ServeSettings, log: Log): Promise<void
   log.warn(
     { dirtyBytes },
     `stopped with ${formatSize(dirtyBytes)} of dirty data in the cache: the array alone is incomplete until ` +
-      `"hibachi flush ${settings.cache}"`,
+      `"hibachi flush ${shellWord(settings.cache)}"`,
   );
 }
 
@@ -65,7 +66,8 @@ function checkVolumes({ volumes, device }: LiveStatus, settings: ServeSettings, 
   if (volumes.length > 0 && volumes.every(({ state }) => state === 'missing')) {
     throw new HibachiError(volumes.map(({ name, problem }) => `cannot serve volume ${name}: ${problem}`).join('\n'));
   }
-  if (volumes.length === 0) log.warn({}, `the cache has no volumes: add one with "hibachi attach ${settings.cache}"`);
+  if (volumes.length === 0)
+    log.warn({}, `the cache has no volumes: add one with "hibachi attach ${shellWord(settings.cache)}"`);
   if (!device.durable) log.warn({ cache: settings.cache }, NOT_DURABLE);
   for (const { volume } of settings.geometry) {
     if (volume === undefined || volumes.some(({ name }) => name === volume)) continue;

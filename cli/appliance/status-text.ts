@@ -3,6 +3,7 @@ import type { SettingTexts } from '../../src/block/setting.js';
 import { formatSize, formatTime } from '../../src/block/units.js';
 import { healthOf } from '../../src/control/health.js';
 import type { CacheStatus, LiveStatus } from '../../src/control/service.js';
+import { ENGINE_SETTINGS, settingsInForce } from '../../src/engine/settings.js';
 import { plain } from '../output.js';
 import { formatPercent } from './dashboard.js';
 
@@ -56,6 +57,9 @@ export function statusText(cache: string, status: CacheStatus): string {
   const drain =
     status.running && status.drainSeconds ? `, about ${formatTime(status.drainSeconds * 1000)} to drain` : '';
   const incomplete = !status.running && dirtyBytes > 0 ? ': the array alone is incomplete until "hibachi flush"' : '';
+  const defaults = settingsInForce({ policy: status.settings.policy ?? ENGINE_SETTINGS.policy.default });
+  const isChosen = ([key, value]: [string, string]): boolean =>
+    !status.running || (key !== 'policy' && value !== defaults[key]);
   const head: Line[] = [
     ['Cache', `${cache} (${formatSize(status.cacheBytes)}, format ${status.formatVersion})`],
     ['Driver', `${device.driver}, ${device.durable ? `durable by ${device.persistence}` : 'NOT DURABLE'}`],
@@ -72,7 +76,7 @@ export function statusText(cache: string, status: CacheStatus): string {
       'Wear',
       `${formatSize(status.nvramBytesWritten)} written, ${status.driveWritesPerDay.toFixed(2)} drive writes a day`,
     ],
-    ['Settings', pairs(status.settings)],
+    ['Settings', pairs(Object.fromEntries(Object.entries(status.settings).filter(isChosen)))],
     ['Volumes', status.volumes.length === 0 && 'none: add one with "hibachi attach"'],
   ];
   const block = (lines: Line[]): string =>

@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { HibachiError, messageOf } from './errors.js';
+import { shellWord } from './shell-word.js';
 import { PACKAGE_ROOT } from './version.js';
 
 export enum MapMode {
@@ -95,7 +96,7 @@ function load(path: string): Addon {
     return createRequire(import.meta.url)(path) as Addon;
   } catch (error) {
     const cause = existsSync(path) ? `cannot be loaded (${messageOf(error).split('\n')[0]})` : 'is not built';
-    const script = `'${join(PACKAGE_ROOT, 'scripts', 'build-addon.js').replaceAll("'", "'\\''")}'`;
+    const script = shellWord(join(PACKAGE_ROOT, 'scripts', 'build-addon.js'));
     const advice = `With g++, make and python3 installed, run: node ${script}${existsSync(path) ? ' --force' : ''}`;
     throw new HibachiError(`the native addon ${cause}. ${advice}`, { cause: error });
   }

@@ -47,7 +47,7 @@ export class Backings {
         `${location} is the cache itself: give the fast device as the cache, the array as backing`,
       );
     }
-    const backing = await openBacking(location, { id, readOnly });
+    const backing = await openBacking(location, { id, readOnly, log: this.log });
     try {
       if (!force && !adopt) await refuseCache(backing);
       return this.describe(backing, name);
@@ -59,7 +59,7 @@ export class Backings {
 
   async reopen(identity: BackingIdentity, { name, readOnly }: { name: string; readOnly: boolean }): Promise<Backing> {
     if (this.options.onlyVolumes?.includes(name) === false) throw new HibachiError('another volume is being worked on');
-    return this.describe(await reopenBacking(identity, { readOnly }), name);
+    return this.describe(await reopenBacking(identity, { readOnly, log: this.log }), name);
   }
 
   healthAt(location: string): ArrayState | undefined {

@@ -4,6 +4,7 @@ import { probeContents } from '../backing/probe.js';
 import type { Backing } from '../block/backing.js';
 import { HibachiError, messageOf, UsageError } from '../block/errors.js';
 import { SILENT_LOG } from '../block/log.js';
+import { shellWord } from '../block/shell-word.js';
 import { formatSize } from '../block/units.js';
 import { Engine } from '../engine/engine.js';
 import { inspectCache, isCache } from '../engine/offline.js';
@@ -120,14 +121,14 @@ async function refuseDirty(cachePath: string, driver: NvramDriver): Promise<void
     throw new HibachiError(`${cachePath} is a cache that may hold dirty data: ${messageOf(error)}. ${giveUp}`);
   });
   if (damagedHeaders > 0) {
-    const salvage = `Save what is good with "hibachi check ${cachePath} --salvage"`;
+    const salvage = `Save what is good with "hibachi check ${shellWord(cachePath)} --salvage"`;
     throw new HibachiError(`${cachePath} is a damaged cache that may hold dirty data. ${salvage}. ${giveUp}`);
   }
   if (dirtyBytes === 0) return;
   const backings = volumes.filter((volume) => volume.dirtyBytes > 0).map((volume) => volume.backing);
   throw new HibachiError(
     `${cachePath} holds ${formatSize(dirtyBytes)} of dirty data for ${backings.join(' and ')}. ` +
-      `Write it back with "hibachi flush ${cachePath}". ${giveUp}`,
+      `Write it back with "hibachi flush ${shellWord(cachePath)}". ${giveUp}`,
   );
 }
 

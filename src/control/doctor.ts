@@ -1,6 +1,7 @@
 /** Judges a host's set-up. It gets facts and gives findings, each with its fix; it looks at nothing itself. */
 import { messageOf } from '../block/errors.js';
 import { PAGE_BYTES } from '../block/page.js';
+import { shellWord } from '../block/shell-word.js';
 import { formatSize } from '../block/units.js';
 import { settleDram } from './dram.js';
 import { healthOf } from './health.js';
@@ -123,7 +124,7 @@ function examineCache({ path, status, redundancy, onPersistentMemory, openToOthe
         ),
     examineDax(persistence, onPersistentMemory),
   ];
-  if (openToOthers) findings.push(warn('privacy', `other users can open ${path}`, `chmod 600 ${path}`));
+  if (openToOthers) findings.push(warn('privacy', `other users can open ${path}`, `chmod 600 ${shellWord(path)}`));
   if (status.running && healthOf(status).status === 'failing') {
     const fix = 'follow the runbook in docs/durability.md';
     findings.push(fail('server', healthOf(status).problems.join('; '), fix));

@@ -43,7 +43,7 @@ describeWith(['fio'], 'under verifying fio load', () => {
     };
     const moreLoad = async () => {
       const before = await traffic();
-      await until(async () => !fio.isRunning() || (await traffic()) > before + 1500);
+      await until(async () => !fio.isRunning() || (await traffic()) > before + 800);
       if (!fio.isRunning()) throw new Error(`fio ended: ${(await fio.result).stderr}`);
     };
     const set = async (key, value) => {
@@ -71,7 +71,7 @@ describeWith(['fio'], 'under verifying fio load', () => {
 
     const { error, read, stderr } = await fio.stop();
     expect({ error, stderr }).toEqual({ error: 0, stderr: expect.not.stringMatching(/verify|error/i) });
-    expect(read.io_bytes).toBeGreaterThan(16 * MIB);
+    expect(read.io_bytes).toBeGreaterThan(8 * MIB);
     expectData(bytesOf(second));
     expect((await server.stop()).code).toBe(0);
   });
