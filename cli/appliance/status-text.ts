@@ -3,7 +3,7 @@ import type { SettingTexts } from '../../src/block/setting.js';
 import { formatSize, formatTime } from '../../src/block/units.js';
 import { healthOf } from '../../src/control/health.js';
 import type { CacheStatus, LiveStatus } from '../../src/control/service.js';
-import { ENGINE_SETTINGS, settingsInForce } from '../../src/engine/settings.js';
+import { settingsInForce } from '../../src/engine/settings.js';
 import { plain } from '../output.js';
 import { formatPercent } from './dashboard.js';
 
@@ -18,6 +18,11 @@ const pairs = (settings: SettingTexts): string =>
 
 const hits = (count: number, pages: number): string =>
   pages === 0 ? 'none' : `${pages} pages, ${formatPercent(count / pages)} hits`;
+
+function withoutDefaults({ policy, settings }: LiveStatus): SettingTexts {
+  const defaults = settingsInForce({ policy });
+  return Object.fromEntries(Object.entries(settings).filter(([key, value]) => value !== defaults[key]));
+}
 
 function liveLines(status: LiveStatus): Line[] {
   const health = healthOf(status);
@@ -57,9 +62,6 @@ export function statusText(cache: string, status: CacheStatus): string {
   const drain =
     status.running && status.drainSeconds ? `, about ${formatTime(status.drainSeconds * 1000)} to drain` : '';
   const incomplete = !status.running && dirtyBytes > 0 ? ': the array alone is incomplete until "hibachi flush"' : '';
-  const defaults = settingsInForce({ policy: status.settings.policy ?? ENGINE_SETTINGS.policy.default });
-  const isChosen = ([key, value]: [string, string]): boolean =>
-    !status.running || (key !== 'policy' && value !== defaults[key]);
   const head: Line[] = [
     ['Cache', `${cache} (${formatSize(status.cacheBytes)}, format ${status.formatVersion})`],
     ['Driver', `${device.driver}, ${device.durable ? `durable by ${device.persistence}` : 'NOT DURABLE'}`],
@@ -76,7 +78,7 @@ export function statusText(cache: string, status: CacheStatus): string {
       'Wear',
       `${formatSize(status.nvramBytesWritten)} written, ${status.driveWritesPerDay.toFixed(2)} drive writes a day`,
     ],
-    ['Settings', pairs(Object.fromEntries(Object.entries(status.settings).filter(isChosen)))],
+    ['Settings', pairs(status.running ? withoutDefaults(status) : status.settings)],
     ['Volumes', status.volumes.length === 0 && 'none: add one with "hibachi attach"'],
   ];
   const block = (lines: Line[]): string =>

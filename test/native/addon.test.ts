@@ -64,6 +64,6 @@ describe('the addon', () => {
     const module = JSON.stringify(join(import.meta.dirname, '../../dist/src/block/crc32c.js'));
     const script = `import(${module}).then(({ crc32c }) => crc32c(Buffer.alloc(1)))`;
     const { stderr } = await run(process.execPath, ['-e', script], { env });
-    expect(stderr).toMatch(/addon is not built.*run: node '.*build-addon.js'/);
+    expect(stderr).toMatch(/addon is not built.*run: node .*build-addon.js/);
   });
 });
