@@ -72,6 +72,13 @@ describe('the clean side of stripe', () => {
     expect(mirror.counters.readHits - before).toBeGreaterThan(3500);
   });
 
+  it('runs up no claim on NVRAM while the gate is shut, to be paid in one burst of write-back', () => {
+    const mirror = cache(20, 100, { obp: '0' }).write(...range(1e6, 100, 2 * STRIPE));
+    const random = new Random(1);
+    for (let count = 0; count < 3000; count++) mirror.read(random.below(130));
+    expect(mirror.write(2e6).counters.pagesWrittenBack).toBeLessThanOrEqual(2);
+  });
+
   it('lends NVRAM to reads, and leaves a quarter to dirty pages', () => {
     const mirror = cache(20, 100).write(...range(1e6, 100, 2 * STRIPE));
     const random = new Random(1);

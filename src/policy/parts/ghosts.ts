@@ -16,7 +16,7 @@ export type GhostSide = typeof CLEAN_GHOST | typeof DIRTY_GHOST;
 
 const COUNT_BITS = 12;
 export const MAX_GHOST_COUNT = 2 ** COUNT_BITS - 1;
-/** Eight cells, newest first, of two words: fingerprint and count (0 if empty), then arrival and side. */
+/** Eight cells of two words: fingerprint and count (0 if empty), then arrival and side. */
 const SET_WORDS = 16;
 /** Up to this many ghosts get so much spare room that full sets are very rare. */
 const SMALL_CAPACITY = 2 ** 16;
@@ -29,6 +29,8 @@ export class Ghosts {
   /** The count of the ghost that `take` last found. */
   takenCount = 0;
   private readonly cells: Int32Array;
+  /** Each set is filled round and round, so the word at its hand is nearly always free. */
+  private readonly hands: Uint8Array;
   private readonly scale: number;
   private readonly queues: readonly ArrivalWindow[];
   /** For each side, its next arrival at each of the latest halvings, newest first. Counts are halved when taken. */
@@ -39,6 +41,7 @@ export class Ghosts {
     const spare = Math.min(capacity, SMALL_CAPACITY);
     const sets = Math.ceil((1.1 * capacity + 7 * spare) / (SET_WORDS / 2));
     this.cells = new Int32Array((sets + BUCKET_GROUP) * SET_WORDS);
+    this.hands = new Uint8Array(sets + BUCKET_GROUP);
     this.scale = sets / 2 ** 32;
     const reach = 2 * capacity + 14 * spare;
     this.queues = [new ArrivalWindow(reach), new ArrivalWindow(reach)];
@@ -53,10 +56,9 @@ export class Ghosts {
     const { cells } = this;
     const low = key | 0;
     const high = highHalf(key);
-    const set = bucketOf(low, high, this.scale) * SET_WORDS;
-    for (let word = this.freeCell(set) - 1; word >= set; word--) cells[word + 2] = cells[word];
-    cells[set] = (fingerprintOf(low, high) << COUNT_BITS) | count;
-    cells[set + 1] = (this.queues[side].arrive() << 1) | side;
+    const cell = this.freeCell(bucketOf(low, high, this.scale));
+    cells[cell] = (fingerprintOf(low, high) << COUNT_BITS) | count;
+    cells[cell + 1] = (this.queues[side].arrive() << 1) | side;
 
     const clean = this.queues[CLEAN_GHOST];
     const dirty = this.queues[DIRTY_GHOST];
@@ -110,15 +112,24 @@ export class Ghosts {
     return (((this.queues[stamp & 1].next | 0) - 1 - (stamp >> 1)) & 0x7fffffff) + 1;
   }
 
-  /** The set's last cell that holds no ghost. Failing that, its oldest ghost gives way. */
+  /** A cell of the set that holds no ghost. Failing that, the set's oldest ghost gives way. */
   private freeCell(set: number): number {
-    const { cells } = this;
-    const last = set + SET_WORDS - 2;
-    for (let cell = last; cell >= set; cell -= 2) {
-      if (cells[cell] === 0 || this.ageOf(cell) > this.queues[cells[cell + 1] & 1].span) return cell;
+    const { cells, hands } = this;
+    let oldest = 0;
+    let oldestAge = 0;
+    for (let tried = 0; tried < SET_WORDS; tried += 2) {
+      const cell = set * SET_WORDS + hands[set];
+      hands[set] = (cell + 2) & (SET_WORDS - 1);
+      if (cells[cell] === 0) return cell;
+      const age = this.ageOf(cell);
+      if (age > this.queues[cells[cell + 1] & 1].span) return cell;
+      if (age > oldestAge) {
+        oldest = cell;
+        oldestAge = age;
+      }
     }
-    const queue = this.queues[cells[last + 1] & 1];
-    queue.remove(queue.next - this.ageOf(last));
-    return last;
+    const queue = this.queues[cells[oldest + 1] & 1];
+    queue.remove(queue.next - oldestAge);
+    return oldest;
   }
 }

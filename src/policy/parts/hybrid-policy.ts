@@ -261,8 +261,10 @@ export class HybridPolicy implements Policy {
   }
 
   private evict(cleanVictim: number): void {
-    if (cleanVictim === NO_ENTRY) this.evictDirty();
-    else this.evictClean(cleanVictim);
+    if (cleanVictim !== NO_ENTRY) return this.evictClean(cleanVictim);
+    this.evictDirty();
+    // All that was written back may have stayed. One write-back an eviction keeps the call short.
+    if (this.tiers.isFull) this.evictClean(this.cleanCache.coldest());
   }
 
   private drain(entries: number[]): void {

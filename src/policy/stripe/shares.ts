@@ -28,12 +28,17 @@ export class Shares {
     return Math.min(this.borrowed, Math.floor(this.tiers.nvramPages * BORROWABLE_SHARE_OF_NVRAM));
   }
 
+  get dirtyCacheGivesWay(): boolean {
+    return this.tiers.dirtyPages > this.tiers.nvramPages - this.borrowedPages;
+  }
+
   onNearMiss(side: GhostSide): void {
     if (side === WRITTEN_GHOST) {
       this.writtenPages = Math.min(this.tiers.totalPages, this.writtenPages + 1);
     } else {
       this.writtenPages = Math.max(0, this.writtenPages - 1);
-      this.borrowed = this.borrowedPages + NEAR_MISS_WEIGHT;
+      // While the gate is shut nothing is taken, and a growing claim would later fall due all at once.
+      if (!this.dirtyCacheGivesWay) this.borrowed = this.borrowedPages + NEAR_MISS_WEIGHT;
     }
   }
 

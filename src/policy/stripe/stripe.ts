@@ -78,8 +78,7 @@ class StripePolicy extends HybridPolicy {
   }
 
   protected override cleanVictim(): number {
-    const { dirtyPages, nvramPages } = this.tiers;
-    return dirtyPages > nvramPages - this.shares.borrowedPages ? NO_ENTRY : this.segments.coldest();
+    return this.shares.dirtyCacheGivesWay ? NO_ENTRY : this.segments.coldest();
   }
 
   protected override evictClean(entry: number): void {
