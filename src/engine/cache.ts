@@ -2,10 +2,18 @@
 import { type Clock, sleep } from '../block/clock.js';
 import type { ArrayGeometry } from '../block/geometry.js';
 import type { SettingTexts } from '../block/setting.js';
-import { type Policy, type PolicyCounters, type PolicyListener, zeroCounters } from '../policy/policy.js';
+import {
+  type Policy,
+  type PolicyCounters,
+  type PolicyListener,
+  type StoreHost,
+  zeroCounters,
+} from '../policy/policy.js';
 import { findPolicy } from '../policy/registry.js';
 import { CleanStore } from './clean-store.js';
+import { NO_FRAME } from './frames.js';
 import { Scratch } from './scratch.js';
+import { NvramStore } from './segments/nvram-store.js';
 import { NO_SLOT, SlotState } from './slot-table.js';
 import type { Volume } from './volume.js';
 import type { WriteBuffer } from './write-buffer.js';
@@ -13,8 +21,13 @@ import type { WriteBuffer } from './write-buffer.js';
 /** Work on this many pages takes a few milliseconds, after which requests get their turn. */
 export const PAGES_PER_TURN = 8192;
 
+/** The most keys or slots that one step looks at for the segment store. */
+const STORE_LOOKS = 65536;
+
 export class Cache {
   policy: Policy;
+  /** Where the policy has one. */
+  store: NvramStore | undefined;
   readonly clean: CleanStore;
   readonly scratch = new Scratch(64 * 2 ** 20);
   /** The policy's N as it stands. */
@@ -23,6 +36,8 @@ export class Cache {
   requests = 0;
   /** What earlier policies counted. */
   private carried = zeroCounters();
+  /** The next of the store's slots to clear of a dirty page from before its fence. */
+  private vacating = 0;
 
   constructor(
     readonly buffer: WriteBuffer,
@@ -30,10 +45,12 @@ export class Cache {
     readonly dramPages: number,
     settings: SettingTexts,
     private readonly geometryOf: (volumeIndex: number) => ArrayGeometry | undefined,
+    private readonly segmentPages: number | undefined,
   ) {
     this.nvramPages = buffer.budget.policyPages;
-    this.policy = this.createPolicy(settings);
+    [this.policy, this.store] = this.createPolicy(settings);
     this.clean = new CleanStore(buffer, this.scratch, dramPages, this.policy);
+    this.claimStoreRoom();
   }
 
   counters(): PolicyCounters {
@@ -72,10 +89,12 @@ export class Cache {
   /** Drops the clean pages of a range. It looks at the range or at the entries, whichever is shorter. */
   forget(firstKey: number, endKey: number): void {
     const { policy, clean } = this;
-    if (endKey - firstKey <= policy.entryLimit) {
+    if (endKey - firstKey <= Math.max(policy.entryLimit, this.store ? STORE_LOOKS : 0)) {
       for (let key = firstKey; key < endKey; key++) policy.forget(key);
       return;
     }
+    // Signatures do not tell which pages lie in a range.
+    this.store?.clear();
     for (let entry = 0; entry < policy.entryLimit; entry++) {
       const key = clean.isBound(entry) ? policy.keyOf(entry) : -1;
       if (key >= firstKey && key < endKey) policy.forget(key);
@@ -105,14 +124,32 @@ export class Cache {
 
   /** Puts a new policy in charge. It starts with no clean pages; follow with `restoreDirty`. */
   async replacePolicy(settings: SettingTexts): Promise<void> {
-    const policy = this.createPolicy(settings);
+    const [policy, store] = this.createPolicy(settings);
     this.clean.suspended = true;
     await this.eachBoundEntry((entry) => this.clean.unbind(entry));
     this.carried = this.counters();
     this.policy = policy;
+    this.store?.giveRoomBack();
+    this.store = store;
     this.nvramPages = this.buffer.budget.policyPages;
     this.clean.usePolicy(policy);
     this.clean.suspended = false;
+    this.claimStoreRoom();
+  }
+
+  /** Gets the segment store its slots, a part at each call: dirty pages that lie there are written back. */
+  tendStore(): void {
+    const { buffer } = this;
+    this.claimStoreRoom();
+    if (!this.store?.hasRoom) return;
+    const end = Math.min(buffer.slots.count, this.vacating + STORE_LOOKS);
+    for (let left = PAGES_PER_TURN; this.vacating < end && left > 0; this.vacating++) {
+      if (buffer.slots.state[this.vacating] !== SlotState.Held || buffer.volumeOf(this.vacating).account.stuck)
+        continue;
+      this.policy.clean(buffer.slots.key[this.vacating]);
+      buffer.release(this.vacating);
+      left--;
+    }
   }
 
   /** Moves N towards its full size less the pages that cannot be written. */
@@ -123,7 +160,14 @@ export class Cache {
     this.policy.resize(this.nvramPages);
   }
 
-  private createPolicy(settings: SettingTexts): Policy {
+  private claimStoreRoom(): void {
+    const { store, clean } = this;
+    if (!store || store.hasRoom || !store.takeRoom()) return;
+    this.vacating = store.firstSlot;
+    clean.shed(clean.boundSlots);
+  }
+
+  private createPolicy(settings: SettingTexts): [Policy, NvramStore | undefined] {
     const { buffer, dramPages, geometryOf } = this;
     const listener: PolicyListener = {
       writeBack(firstKey, pages) {
@@ -133,7 +177,24 @@ export class Cache {
       moved: (entry, to) => this.clean.move(entry, to),
     };
     const nvramPages = buffer.budget.policyPages;
-    return findPolicy(settings.policy).create({ dramPages, nvramPages, listener, settings, geometryOf });
+    const bytesOf = (entry: number): Uint8Array | undefined => {
+      const frame = this.clean.frameOf(entry);
+      return frame === NO_FRAME ? undefined : this.clean.frames.view(frame);
+    };
+    let store: NvramStore | undefined;
+    const storeHost: StoreHost = {
+      segmentPages: this.segmentPages,
+      open: (plan) => (store = new NvramStore(plan, buffer, this.scratch, bytesOf)),
+    };
+    const policy = findPolicy(settings.policy).create({
+      dramPages,
+      nvramPages,
+      listener,
+      settings,
+      geometryOf,
+      storeHost,
+    });
+    return [policy, store];
   }
 
   private async inTurns(count: number, step: (index: number) => void): Promise<void> {

@@ -130,7 +130,7 @@ export class CleanStore {
   private keepSlot(slot: number): boolean {
     const { slots } = this.buffer;
     const entry = this.suspended || slots.valid[slot] !== ALL_SECTORS ? NO_ENTRY : this.policy.find(slots.key[slot]);
-    if (entry === NO_ENTRY) return false;
+    if (entry === NO_ENTRY || slot >= this.buffer.free.limit) return false;
     slots.state[slot] = SlotState.Clean;
     this.bindSlot(entry, slot);
     this.move(entry, this.policy.tierOf(entry));

@@ -99,6 +99,7 @@ export class Engine implements Management {
       dramPages,
       settingsInForce(this.settings.texts()),
       (index) => this.volumes?.services.get(buffer.volumes[index])?.device.info.geometry,
+      tuning.segmentPages,
     );
     this.volumes = new VolumeSet(this.cache, this.settings, options.openBacking, tuning, log);
     this.housekeeping = new Housekeeping(this.cache, this.volumes, this.settings, log);

@@ -7,7 +7,10 @@ const GROUP_SLOTS = 1024;
  * lie side by side on the device, and wear spreads evenly.
  */
 export class FreeSlots {
+  /** Free slots below the fence. */
   count = 0;
+  /** Slots from here on belong to a segment store as they become free, and are not handed out. */
+  limit: number;
   private readonly freeInGroup: Uint16Array;
   private cursor = 0;
   /** Slots that a read or write in flight is using, with how many. */
@@ -18,6 +21,7 @@ export class FreeSlots {
 
   /** Starts from the table as recovery left it. */
   constructor(private readonly slots: SlotTable) {
+    this.limit = slots.count;
     this.freeInGroup = new Uint16Array(Math.ceil(slots.count / GROUP_SLOTS));
     for (let slot = 0; slot < slots.count; slot++) if (slots.state[slot] === SlotState.Free) this.countFree(slot, 1);
   }
@@ -28,7 +32,7 @@ export class FreeSlots {
     while (this.slots.state[slot] !== SlotState.Free) {
       const group = Math.floor(slot / GROUP_SLOTS);
       slot = this.freeInGroup[group] > 0 ? slot + 1 : (group + 1) * GROUP_SLOTS;
-      if (slot >= this.slots.count) slot = 0;
+      if (slot >= this.limit) slot = 0;
     }
     this.cursor = slot;
     this.slots.state[slot] = state;
@@ -45,6 +49,18 @@ export class FreeSlots {
     }
     this.slots.state[slot] = SlotState.Free;
     this.countFree(slot, 1);
+    this.onFree();
+  }
+
+  /** False if a fence stands already, or fewer than `keepFree` free slots would be left. */
+  fence(limit: number, keepFree: number): boolean {
+    if (this.limit < this.slots.count || this.freeBelow(limit) < keepFree) return false;
+    this.moveLimit(limit);
+    return true;
+  }
+
+  unfence(): void {
+    this.moveLimit(this.slots.count);
     this.onFree();
   }
 
@@ -71,8 +87,22 @@ export class FreeSlots {
     if (this.freedWhilePinned.delete(slot)) this.give(slot);
   }
 
+  private moveLimit(limit: number): void {
+    this.limit = limit;
+    this.count = this.freeBelow(limit);
+    if (this.cursor >= limit) this.cursor = 0;
+  }
+
+  private freeBelow(limit: number): number {
+    const groups = Math.floor(limit / GROUP_SLOTS);
+    let free = 0;
+    for (let group = 0; group < groups; group++) free += this.freeInGroup[group];
+    for (let slot = groups * GROUP_SLOTS; slot < limit; slot++) if (this.slots.state[slot] === SlotState.Free) free++;
+    return free;
+  }
+
   private countFree(slot: number, change: number): void {
     this.freeInGroup[Math.floor(slot / GROUP_SLOTS)] += change;
-    this.count += change;
+    if (slot < this.limit) this.count += change;
   }
 }

@@ -64,6 +64,7 @@ export class Housekeeping {
     cache.policy.holdAdmissions(isOverBudget(media, this.settings.current.dwpd));
     for (const service of volumes.services.values()) this.tend(service);
     this.withholdStuckPages();
+    cache.tendStore();
     this.stayUnderMaxDirty();
     if (this.isIdle() && !this.cleaningWhileIdle) void this.cleanWhileIdle();
     if (this.ticks % LOOK_AT_BACKINGS_EVERY_TICKS === 0) {

@@ -8,8 +8,9 @@ import type { Cache } from './cache.js';
 import { NO_FRAME } from './frames.js';
 import { part } from './scratch.js';
 import { eachStretch, sectorMask } from './sectors.js';
+import type { NvramStore } from './segments/nvram-store.js';
 import { NO_SLOT } from './slot-table.js';
-import { allDone } from './steps.js';
+import { allDone, runSteps, type Steps } from './steps.js';
 import type { Volume } from './volume.js';
 import { DamagedSlot } from './write-buffer.js';
 
@@ -31,7 +32,7 @@ export class Reader {
 
   /** Unless `counts`, the policy does not hear of the access, and takes in no new page. */
   read(offsetBytes: number, into: Uint8Array, counts: boolean): Completion {
-    const { policy, clean, buffer } = this.cache;
+    const { policy, clean, buffer, store } = this.cache;
     const { slots } = buffer;
     const endBytes = offsetBytes + into.length;
     let pending: Completion[] | undefined;
@@ -59,6 +60,8 @@ export class Reader {
         completion = this.readSlot(slot, slot === cleanSlot, page, from, part(into, at, at + to - from));
       } else if (slot !== NO_SLOT && (slots.lost[slot] & wanted) !== 0) {
         completion = Promise.reject(this.lostError(page));
+      } else if (slot === NO_SLOT && store?.has(key)) {
+        completion = runSteps(this.readStored(store, entry, page, from, part(into, at, at + to - from)));
       } else {
         if (gap?.endPage !== page) {
           completion = gap && this.readGap(gap, offsetBytes, into);
@@ -98,6 +101,20 @@ export class Reader {
         return this.read(page * PAGE_BYTES + fromByte, into, false);
       },
     );
+  }
+
+  private *readStored(store: NvramStore, entry: number, page: number, fromByte: number, into: Uint8Array): Steps {
+    const { clean, scratch } = this.cache;
+    const key = this.volume.firstKey + page;
+    const [whole, ticket] = [scratch.take(), clean.newTicket()];
+    if (entry !== NO_ENTRY) clean.expect(entry, ticket);
+    if (yield* store.read(key, whole)) {
+      clean.deliver(key, ticket, whole);
+      return this.copyOut(whole, fromByte, into);
+    }
+    scratch.give(whole);
+    const reading = this.read(page * PAGE_BYTES + fromByte, into, false);
+    if (reading) yield reading;
   }
 
   private copyOut(page: Uint8Array, fromByte: number, into: Uint8Array): undefined {

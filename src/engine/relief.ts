@@ -23,5 +23,7 @@ export function relieve(cache: Cache, volumes: VolumeSet): void {
     const donor = [volume, ...volumes.services.keys()].find((other) => holds(other) && !other.account.stuck);
     if (donor) cache.releaseOldest(donor, budget.batchPages);
     if (donor !== volume) cache.clean.shed(budget.batchPages);
+    // Pages that cannot be written fill the slots below the fence, and copies must not keep a sound volume waiting.
+    if (!donor && !volume.account.stuck && cache.buffer.free.count <= budget.reservePages) cache.store?.giveRoomBack();
   }
 }

@@ -12,6 +12,7 @@ import {
   type Values,
 } from '../block/setting.js';
 import { findPolicy, OBP_SETTING, POLICIES } from '../policy/registry.js';
+import { loadZstd } from './segments/compressor.js';
 
 const LIVE_POLICIES = POLICIES.filter((policy) => !policy.simulatorOnly);
 const DAY_MS = 86_400_000;
@@ -91,7 +92,9 @@ export function checkSetting(key: string, value: string, forVolume: boolean): vo
     throw new UsageError(`${key} applies to the whole cache; a volume has only its own ${own}`);
   }
   if (value.length > 40) throw new UsageError(`${key}: the value is too long`);
-  if (value !== UNSET) resolveSettings({ [key]: ALL_SETTINGS[key] }, { [key]: value });
+  if (value === UNSET) return;
+  const parsed = resolveSettings({ [key]: ALL_SETTINGS[key] }, { [key]: value });
+  if (key === 'compression' && parsed[key] !== 'off') loadZstd();
 }
 
 export function storeSettingIn(stored: Record<string, string>, key: string, value: string): void {

@@ -6,6 +6,8 @@ export interface Tuning {
   readonly bufferedZeroBytes: number;
   /** The unit of a bypassing stream where the array's stripe is not known. */
   readonly streamUnitBytes: number;
+  /** Overrides the size of a segment store's segments. */
+  readonly segmentPages?: number;
 }
 
 export const SERVICE_TUNING: Tuning = {

@@ -143,6 +143,8 @@ export class VolumeSet implements ExportTable {
       const key = cache.policy.keyOf(entry);
       if (volumeIndexOf(key) === volume.index) cache.policy.forget(key);
     });
+    // The next volume with this index must not find these pages, and signatures do not tell whose they are.
+    cache.store?.clear();
     volume.account.used--;
   }
 

@@ -109,6 +109,31 @@ export interface Policy {
   advanceTo?(seconds: number): void;
 }
 
+/** Clean pages in NVRAM that have no entries. Its calls do not call the policy. */
+export interface SegmentStore {
+  readonly pages: number;
+  /** Now and then true of a page that it lacks. */
+  has(key: number): boolean;
+  /** Copies a page that is about to leave DRAM, which may evict a segment. False if it cannot just now. */
+  admit(key: number, entry: number): boolean;
+  /** Must be called for every change to the page. Returns what `has` would have. */
+  forget(key: number): boolean;
+}
+
+export interface StorePlan {
+  readonly segments: number;
+  readonly segmentPages: number;
+  readonly compression: 'off' | 'zstd' | 'dictionary';
+  readonly packing: 'aligned' | 'packed';
+}
+
+export interface StoreHost {
+  /** Overrides the policy's setting. */
+  readonly segmentPages?: number;
+  /** At most once, while the policy is created. The store's room is part of N. */
+  open(plan: StorePlan): SegmentStore;
+}
+
 export interface PolicyOptions {
   /** M, at least 1. */
   readonly dramPages: number;
@@ -119,6 +144,8 @@ export interface PolicyOptions {
   readonly settings?: SettingTexts;
   /** The array behind a volume, where it is known. The answer changes as volumes come and go. */
   readonly geometryOf?: (volumeIndex: number) => ArrayGeometry | undefined;
+  /** Gives a policy a segment store with real bytes. The simulator has none. */
+  readonly storeHost?: StoreHost;
 }
 
 /** A row of the registry, and the default export of a researcher's own policy. */

@@ -3,6 +3,7 @@ import { dramOnly } from './baselines/dram-only.js';
 import { hybridArc } from './baselines/hybrid-arc.js';
 import { hybridLru } from './baselines/hybrid-lru.js';
 import { hibachi } from './hibachi/hibachi.js';
+import { mynvm } from './mynvm/mynvm.js';
 import type { PolicyDefinition } from './policy.js';
 import { stripe } from './stripe/stripe.js';
 import { nvcache } from './tiered/nvcache.js';
@@ -18,6 +19,7 @@ export const POLICIES: readonly PolicyDefinition[] = [
   hybridArc,
   dramOnly,
   nvcache,
+  mynvm,
   dramFirst,
   scmFirst,
   bidirectional,
