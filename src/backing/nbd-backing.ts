@@ -9,6 +9,7 @@ import { type Log, SILENT_LOG } from '../block/log.js';
 import { formatNbdUri, type NbdLocation, parseNbdUri } from '../block/nbd/uri.js';
 import { ExportFlag } from '../block/nbd/wire.js';
 import { shakeHands } from './nbd/handshake.js';
+import { KnownStart } from './nbd/known-start.js';
 import { Reconnector } from './nbd/reconnector.js';
 import { ConnectionLost, Session } from './nbd/session.js';
 import { type Change, sendChange, UnflushedLog } from './nbd/unflushed-log.js';
@@ -80,6 +81,7 @@ class NbdBacking implements Backing {
   readonly info: { sizeBytes: number; readonly sectorBytes: number; readonly readOnly: boolean };
   private readonly remote: Reconnector;
   private readonly unflushed: UnflushedLog | undefined;
+  private readonly start: KnownStart | undefined;
   private readonly maxUnflushedBytes: number;
   private ownFlush: Promise<void> | undefined;
 
@@ -95,6 +97,7 @@ class NbdBacking implements Backing {
     this.info = { sizeBytes, sectorBytes, readOnly: readOnly || session.offers(ExportFlag.READ_ONLY) };
     this.maxUnflushedBytes = options.maxUnflushedBytes ?? 128 * 2 ** 20;
     this.unflushed = reconnect ? new UnflushedLog() : undefined;
+    this.start = reconnect ? new KnownStart() : undefined;
     this.remote = new Reconnector(session, {
       uri: identity.location,
       timeoutMs,
@@ -106,7 +109,10 @@ class NbdBacking implements Backing {
   read(offsetBytes: number, into: Uint8Array, options?: CallOptions): Completion {
     return (
       refuseRange(this.info, offsetBytes, into.length) ??
-      this.remote.run((session) => session.read(offsetBytes, into), options?.cancellation)
+      this.remote.run(async (session) => {
+        await session.read(offsetBytes, into);
+        this.start?.noteRead(offsetBytes, into);
+      }, options?.cancellation)
     );
   }
 
@@ -120,7 +126,10 @@ class NbdBacking implements Backing {
 
   async trim(offsetBytes: number, lengthBytes: number, options?: CallOptions): Promise<void> {
     await refuseChange(this.info, offsetBytes, lengthBytes);
-    await this.remote.run((session) => session.trim(offsetBytes, lengthBytes), options?.cancellation);
+    await this.remote.run((session) => {
+      this.start?.forget({ offsetBytes, lengthBytes });
+      return session.trim(offsetBytes, lengthBytes);
+    }, options?.cancellation);
     if (options?.fua) await this.flush(options);
   }
 
@@ -171,7 +180,9 @@ class NbdBacking implements Backing {
     // FUA would leave older changes in the log, and sending those again would undo a durable write for a moment.
     const fua = options.fua === true && !unflushed && this.remote.session.offers(ExportFlag.SEND_FUA);
     await this.remote.run(async (session) => {
+      this.start?.forget(change);
       await sendChange(session, change, fua);
+      this.start?.noteWritten(change);
       unflushed?.add(change);
     }, options.cancellation);
     if (options.fua && !fua) await this.flush();
@@ -193,6 +204,7 @@ class NbdBacking implements Backing {
       if (sectorBytes > info.sectorBytes)
         throw new Error(`its sectors grew from ${info.sectorBytes} to ${sectorBytes} bytes`);
       if (!info.readOnly && session.offers(ExportFlag.READ_ONLY)) throw new Error('the export has become read-only');
+      await this.start?.check(session, info.sizeBytes, this.unflushed?.changes ?? []);
       await this.unflushed?.resend(session);
       info.sizeBytes = sizeBytes - (sizeBytes % info.sectorBytes);
       return session;

@@ -124,6 +124,28 @@ describe('an NBD backing', () => {
     expect(device.pages.get(0)[0]).toBe(1);
   });
 
+  it('writes nothing to another image that turns up at its URI, and goes on when its own is back', async () => {
+    const device = new MemoryDevice(4 * MIB);
+    await device.write(4096, Buffer.alloc(512, 1));
+    const backing = await open((await serveDevices({ device })).uri, { timeoutMs: 300 });
+    await read(backing, 0, MIB);
+    await backing.write(0, Buffer.alloc(512, 2));
+    await backing.write(2 * MIB, Buffer.alloc(512, 3));
+    // A failed flush ends the connection. The next one finds a blank disk.
+    device.intercept = () => (device.pages.clear(), Promise.reject(new BlockError('EIO', 'gone')));
+    await expect(backing.flush()).rejects.toMatchObject({ code: 'EIO' });
+    device.intercept = undefined;
+    await vi.waitFor(
+      () => expect(backing.write(3 * MIB, Buffer.alloc(512, 4))).rejects.toThrow('another image'),
+      20_000,
+    );
+    expect(device.pages.size).toBe(0);
+
+    await device.write(4096, Buffer.alloc(512, 1));
+    await vi.waitFor(() => backing.flush(), 20_000);
+    expect([device.pages.get(0)[0], device.pages.get(512)[0]]).toEqual([2, 3]);
+  });
+
   it('sees growth at a refresh', async () => {
     const device = new MemoryDevice(MIB);
     const backing = await open((await serveDevices({ device })).uri);

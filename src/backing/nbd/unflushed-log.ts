@@ -21,7 +21,7 @@ export function sendChange(session: Session, change: Change, fua = false): Promi
 /** Changes that the server has answered but not flushed. It may forget them when it restarts. */
 export class UnflushedLog {
   bytes = 0;
-  private readonly changes: Change[] = [];
+  readonly changes: Change[] = [];
   private forgotten = 0;
 
   /** Stands for all that has been added so far. */
