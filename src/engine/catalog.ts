@@ -68,7 +68,11 @@ export class Catalog {
   private encode(): StoredRecord[] {
     const json = (value: object): Buffer => Buffer.from(JSON.stringify(value));
     const records: StoredRecord[] = [{ type: RecordType.Cache, volumeId: 0, body: json(this.facts) }];
-    for (const { id: volumeId, facts, fingerprint, exportState, warmList } of this.volumes) {
+    let spareBytes = Math.max(0, this.spareBytes);
+    for (const { id: volumeId, facts, fingerprint, exportState, warmList: wholeList } of this.volumes) {
+      // A volume that was attached since the lists were made takes its room from them.
+      const warmList = wholeList.subarray(0, spareBytes);
+      spareBytes -= warmList.length;
       records.push({ type: RecordType.Volume, volumeId, body: json(facts) });
       records.push({ type: RecordType.Fingerprint, volumeId, body: fingerprint });
       if (warmList.length > 0) records.push({ type: RecordType.WarmList, volumeId, body: warmList });

@@ -134,11 +134,12 @@ export class Engine implements Management {
   async detach(name: string, options: { readonly discardDirty?: boolean } = {}): Promise<void> {
     await this.alone(async () => {
       const volume = this.volumes.named(name);
-      const service = this.volumes.services.get(volume);
       const refusal = `volume ${name} stays attached`;
       const advice = 'Mend the cause and try again, or give the data up with --discard-dirty';
       // The first drain runs while hosts are served, so that a refusal disturbs nobody.
       if (!options.discardDirty) await this.drainOrRefuse([volume], refusal, advice);
+      // Looked up only now: a missing volume may have come back during that drain.
+      const service = this.volumes.services.get(volume);
       if (!options.discardDirty && service) {
         this.volumes.hide(service, true);
         try {

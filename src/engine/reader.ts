@@ -125,8 +125,13 @@ export class Reader {
   private async readGap(gap: Gap, offsetBytes: number, into: Uint8Array): Promise<void> {
     const { clean, scratch } = this.cache;
     const gapStart = gap.firstPage * PAGE_BYTES;
-    const gapEnd = Math.min(gap.endPage * PAGE_BYTES, this.array.backing.info.sizeBytes);
-    const [from, to] = [Math.max(gapStart, offsetBytes), Math.min(gapEnd, offsetBytes + into.length)];
+    const { sizeBytes } = this.array.backing.info;
+    const gapEnd = Math.min(gap.endPage * PAGE_BYTES, sizeBytes);
+    const [from, to] = [Math.max(gapStart, offsetBytes), Math.min(gap.endPage * PAGE_BYTES, offsetBytes + into.length)];
+    if (to > sizeBytes) {
+      await Promise.allSettled(gap.overlays.map((overlay) => overlay.reading));
+      throw new BlockError('EIO', `the backing of volume ${this.volume.name} has shrunk to ${sizeBytes} bytes`);
+    }
     const target = part(into, from - offsetBytes, to - offsetBytes);
     const bounce = from === gapStart && to === gapEnd ? undefined : scratch.take(pageAfter(gapEnd - gapStart));
     const bytes = bounce ? part(bounce, 0, gapEnd - gapStart) : target;

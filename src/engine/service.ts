@@ -6,6 +6,7 @@ import type { Log } from '../block/log.js';
 import { ArrayPort } from './array-port.js';
 import type { Cache } from './cache.js';
 import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from './catalog.js';
+import { withinTime } from './steps.js';
 import type { Tuning } from './tuning.js';
 import { VolumeDevice } from './volume-device.js';
 import type { Volume } from './volume.js';
@@ -39,11 +40,8 @@ export class Service {
 
   /** Waits for something that needs the array, but fails once the time limit has passed. */
   inTime(work: Completion): Promise<void> {
-    return new Promise((resolve, reject) => {
-      if (!work) return resolve();
-      const stopTimer = this.cache.clock.after(this.timeoutMs(), () => reject(this.volume.explain('it timed out')));
-      void work.then(resolve, reject).finally(stopTimer);
-    });
+    if (!work) return Promise.resolve();
+    return withinTime(this.cache.clock, this.timeoutMs(), work, () => this.volume.explain('it timed out'));
   }
 
   /** Takes no more requests and starts no more writes to the array. */

@@ -1,5 +1,6 @@
 /** Lets one piece of code complete inline when nothing makes it wait, and later when something does. */
 import type { Completion } from '../block/block-device.js';
+import type { Clock } from '../block/clock.js';
 import { asBlockError } from '../block/errors.js';
 
 /** Like an async function, with `yield promise` for `await`. */
@@ -31,6 +32,14 @@ async function resume(steps: Steps, firstWait: Promise<unknown>): Promise<void> 
 /** Waits for every one, since each may hold a caller's buffer, and then fails if any did. */
 export async function allDone(completions: readonly Completion[]): Promise<void> {
   for (const result of await Promise.allSettled(completions)) if (result.status === 'rejected') throw result.reason;
+}
+
+/** Settles as `work` does, or fails once the time is up. The work itself goes on. */
+export function withinTime<T>(clock: Clock, limitMs: number, work: Promise<T>, tooLate: () => Error): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const stopTimer = clock.after(limitMs, () => reject(tooLate()));
+    void work.then(resolve, reject).finally(stopTimer);
+  });
 }
 
 export function ignore(): void {}

@@ -4,6 +4,7 @@ import { BlockError, HibachiError, messageOf } from '../block/errors.js';
 import type { Export, ExportTable } from '../block/export.js';
 import type { Log } from '../block/log.js';
 import { volumeIndexOf } from '../block/page.js';
+import { formatTime } from '../block/units.js';
 import { changedBehindCache, checkFits, checkNotAttached, newVolumeFacts } from './attachment.js';
 import type { Cache } from './cache.js';
 import type { Catalog, VolumeRecord } from './catalog.js';
@@ -12,7 +13,7 @@ import type { AttachOptions } from './management.js';
 import { Service } from './service.js';
 import type { SettingsStack } from './settings-stack.js';
 import { isNewest } from './slot-table.js';
-import { ignore } from './steps.js';
+import { ignore, withinTime } from './steps.js';
 import type { Tuning } from './tuning.js';
 import { Volume } from './volume.js';
 
@@ -83,7 +84,7 @@ export class VolumeSet implements ExportTable {
   async attach(backing: Backing, options: AttachOptions): Promise<void> {
     const { volume } = await closingOnFailure(backing, async () => {
       const facts = newVolumeFacts(this.catalog, backing, options);
-      const fingerprint = await this.inspect(backing);
+      const fingerprint = await this.inspectInTime(backing);
       const index = this.cache.buffer.freeIndex();
       if (index < 0) throw new HibachiError('a detached volume is still being cleared: try again in a moment');
       const id = this.catalog.facts.nextVolumeId++;
@@ -107,7 +108,8 @@ export class VolumeSet implements ExportTable {
       this.opening.add(wanted);
       return wanted;
     });
-    await this.serve(volume, backing, trust).finally(() => this.opening.delete(volume));
+    const inspect = (): Promise<Buffer> => this.inspectInTime(backing);
+    await this.serve(volume, backing, trust, inspect).finally(() => this.opening.delete(volume));
   }
 
   /** Takes the volume out of the hosts' sight, or puts it back. */
@@ -124,6 +126,11 @@ export class VolumeSet implements ExportTable {
     volume.removed = true;
     // Keeps the index from being given to another volume until nothing refers to it.
     volume.account.used++;
+    if (service) {
+      // A change that hangs on the array may go on much later, with keys that hold the index.
+      volume.account.used++;
+      void service.device.quiesce().then(() => volume.account.used--);
+    }
     this.services.delete(volume);
     for (const [list, item] of [
       [this.all, volume],
@@ -179,11 +186,16 @@ export class VolumeSet implements ExportTable {
     return volume;
   }
 
-  private serve(volume: Volume, backing: Backing, trust: Trust | undefined): Promise<void> {
+  private serve(
+    volume: Volume,
+    backing: Backing,
+    trust: Trust | undefined,
+    inspect = () => this.inspect(backing),
+  ): Promise<void> {
     return closingOnFailure(backing, async () => {
       const { record } = volume;
       checkFits(volume, backing);
-      const fingerprint = await this.inspect(backing);
+      const fingerprint = await inspect();
       const checkWanted = (): void => {
         this.checkOpen();
         if (volume.removed) throw new HibachiError(`volume ${volume.name} was detached`);
@@ -215,6 +227,13 @@ export class VolumeSet implements ExportTable {
   private async inspect(backing: Backing): Promise<Buffer> {
     if (!backing.info.readOnly) await backing.flush();
     return takeFingerprint(backing, this.tuning.fingerprintBytes);
+  }
+
+  /** For operators' changes: they run one at a time, so one that hung would hold up all others. */
+  private inspectInTime(backing: Backing): Promise<Buffer> {
+    const limitMs = this.timeoutMs();
+    const message = `${backing.identity.location} has not answered for ${formatTime(limitMs)}: check it, and try again`;
+    return withinTime(this.cache.clock, limitMs, this.inspect(backing), () => new HibachiError(message));
   }
 
   private start(volume: Volume, backing: Backing): Service {

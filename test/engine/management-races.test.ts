@@ -1,0 +1,90 @@
+import { describe, expect, it } from 'vitest';
+import { BASE, Bench, filled, PAGE, valuesOf } from './bench.js';
+
+describe('a backing that shrinks while it is served', () => {
+  it.each([
+    ['starts at', BASE, PAGE],
+    ['crosses', BASE - PAGE, 2 * PAGE],
+    ['lies past', BASE + PAGE, PAGE],
+  ])('fails a read that %s its new end, and never leaves the buffer as it was', async (_, offset, length) => {
+    const bench = await Bench.create();
+    bench.arrays.get('a').medium.sizeBytes = BASE;
+    await bench.wait(2000);
+    const failure = await bench.run(bench.volume().read(offset, filled(0, length))).catch((error) => error);
+    expect(failure).toMatchObject({ code: 'EIO', message: expect.stringMatching(/shrunk/) });
+    expect(valuesOf(await bench.read(BASE - PAGE, PAGE), PAGE)).toEqual([0]);
+  });
+});
+
+describe('detach', () => {
+  it("keeps a write that hung on the old array away from the next volume's pages", async () => {
+    const bench = await Bench.create();
+    // Long zeroes go to the array up to the dirty page, and then through the buffer.
+    await bench.write(BASE + 4 * PAGE, filled(1));
+    let answer;
+    bench.arrays.get('a').device.writeZeroes = () => new Promise((resolve) => (answer = resolve));
+    const hung = bench.volume().writeZeroes(BASE, 5 * PAGE);
+    await bench.run(bench.engine.detach('a', { discardDirty: true }));
+    bench.addArray('next');
+    await bench.run(bench.engine.attach(bench.backing('next'), { name: 'next' }));
+    await bench.write(BASE + 4 * PAGE, filled(2), 'next');
+    await bench.flush('next');
+
+    answer();
+    await bench.run(hung.catch(() => undefined));
+    expect((await bench.read(BASE + 4 * PAGE, PAGE, 'next'))[0]).toBe(2);
+    await bench.drain();
+    expect(bench.bare(BASE + 4 * PAGE, PAGE, 'next')[0]).toBe(2);
+  });
+
+  it('drains what hosts wrote to a missing volume that came back meanwhile', async () => {
+    const bench = await Bench.create();
+    await bench.end('stop');
+    bench.arrays.get('a').absent = true;
+    await bench.start();
+    bench.arrays.get('a').absent = false;
+    // The drain ends with a commit, which takes long enough for the volume to be found.
+    bench.nvramFaults = ({ kind }) => (kind === 'flush' ? 'stall' : undefined);
+    const detaching = bench.engine.detach('a');
+    await bench.wait(1500);
+    await bench.write(BASE, filled(3));
+    bench.nvramFaults = () => undefined;
+    await bench.run(detaching);
+    expect(bench.bare(BASE, PAGE)[0]).toBe(3);
+  });
+});
+
+describe('a new backing that does not answer', () => {
+  it.each(['attach', 'adopt'])('fails %s in time, so that other commands get their turn', async (call) => {
+    const bench = await Bench.create();
+    await bench.end('stop');
+    bench.arrays.get('a').absent = true;
+    await bench.start();
+    bench.addArray('hung').faults = () => 'stall';
+    const backing = bench.backing('hung');
+    let outcome;
+    const work = call === 'attach' ? bench.engine.attach(backing, { name: 'b' }) : bench.engine.adopt('a', backing);
+    work.catch((error) => (outcome = error.message));
+    await bench.wait(21_000);
+    expect(outcome).toMatch(/\/dev\/hung has not answered for 20/);
+    expect(backing.closed).toBe(true);
+    await bench.run(bench.engine.detach('a'));
+  });
+});
+
+describe('a warm list that fills the records', () => {
+  it('gives way to volumes that are attached offline', async () => {
+    const tuning = { fingerprintBytes: 2 ** 20, bufferedZeroBytes: PAGE, streamUnitBytes: PAGE };
+    const bench = await Bench.create({ tuning, background: false });
+    // What a stop leaves when DRAM holds more scattered pages than the records have room for.
+    const { catalog } = bench.engine.cache.buffer.media;
+    catalog.volumes[0].warmList = Buffer.alloc(catalog.spareBytes);
+    await bench.restart('stop');
+    for (const name of ['b', 'c']) {
+      bench.addArray(name);
+      await bench.run(bench.engine.attach(bench.backing(name), { name }));
+    }
+    await bench.restart('stop');
+    expect(bench.engine.exports.list().map(({ name }) => name)).toEqual(['a', 'b', 'c']);
+  });
+});
