@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander';
 import { messageOf, UsageError } from '../src/block/errors.js';
+import { note, plain } from './output.js';
 import { buildProgram } from './program.js';
 
 // A reader such as `head` may close the pipe early; the command still finishes its work.
@@ -18,7 +19,7 @@ try {
     process.exitCode = error.exitCode === 0 ? 0 : 2;
   } else {
     const detail = process.env.HIBACHI_DEBUG && error instanceof Error ? error.stack : messageOf(error);
-    process.stderr.write(`hibachi: ${detail}\n`);
+    note(`hibachi: ${detail}`.split('\n').map(plain).join('\n'));
     process.exitCode = error instanceof UsageError ? 2 : 1;
   }
 }
