@@ -2,7 +2,7 @@
 import { formatAddress } from '../../src/block/address.js';
 import type { Log } from '../../src/block/log.js';
 import type { Cache, Serving } from '../../src/control/cache.js';
-import { startMetricsServer, type MetricsServer } from '../../src/control/metrics-server.js';
+import type { MetricsServer } from '../../src/control/metrics-server.js';
 import { observeExports } from '../../src/control/observed-exports.js';
 import { Recorder, type RecordingStatus } from '../../src/control/recorder.js';
 import { RequestStats } from '../../src/control/request-stats.js';
@@ -36,6 +36,8 @@ export class FrontEnds implements Serving {
     const watchers = [requests, this.recorder].filter((watcher) => watcher !== undefined);
     const exports = observeExports(cache.exports, watchers);
     if (metrics && requests) {
+      // prom-client is slow to load, and a restart is what hosts wait for.
+      const { startMetricsServer } = await import('../../src/control/metrics-server.js');
       this.metrics = await startMetricsServer({ address: metrics, status: () => cache.status(), requests, log });
     }
     if (nbd.length > 0) this.servers.push(await startNbdServer({ exports, addresses: nbd, settings: given, log }));

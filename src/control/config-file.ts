@@ -37,8 +37,10 @@ function parseToml(path: string, lines: readonly string[]): Record<string, unkno
   // TOML has only `true` and `false`, but values are read in any letter case.
   const lowered = (line: string): string =>
     line.replace(/^([^=#]+=\s*)(true|false)\b/i, (_, start: string, word: string) => start + word.toLowerCase());
+  // Text copied from a web page has no-break spaces, which look like any other.
+  const spaced = (line: string): string => line.replace(/^[^"'#]*/, (start) => start.replaceAll('\u00a0', ' '));
   try {
-    return parse(lines.map(lowered).join('\n'), { integersAsBigInt: 'asNeeded' });
+    return parse(lines.map(spaced).map(lowered).join('\n'), { integersAsBigInt: 'asNeeded' });
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
     const cause = error.message.split('\n')[0].replace('Invalid TOML document: ', '');

@@ -28,6 +28,7 @@ function read(content, flags = {}, path = join(scratchFolder(), 'hibachi.toml'))
 describe('a config file', () => {
   it.each([
     ['as it is', CLEAN],
+    ['from a web page', CLEAN.replaceAll(' = ', '\u00a0=\u00a0')],
     ['from Notepad', `\ufeff${CLEAN.replaceAll('\n', '\r\n')}`],
     ['from PowerShell', Buffer.from(`\ufeff${CLEAN.replaceAll('\n', '\r\n')}`, 'utf16le')],
     ['in big-endian UTF-16 with no mark', Buffer.from(CLEAN, 'utf16le').swap16()],
