@@ -70,7 +70,8 @@ export function changedBehindCache(volume: Volume, backing: Backing): HibachiErr
   return new HibachiError(
     `the start of ${backing.identity.location} was changed without the cache, which still holds ` +
       `${formatSize(volume.dirty.total * PAGE_BYTES)} for it. Say which side wins: \`serve --trust cache\` writes that ` +
-      'over the backing, and `serve --trust backing` gives it up',
+      'over the backing, and `serve --trust backing` gives it up. ' +
+      'For a moved or copied backing, stop the server and add that flag to `attach --adopt`',
   );
 }
 

@@ -38,7 +38,7 @@ export interface EngineOptions {
   readonly dramBytes: number;
   /** These override the stored ones. */
   readonly settings?: SettingTexts;
-  /** Who wins if a backing with dirty pages was changed without the cache. It applies at start and to `adopt`. */
+  /** Who wins if a backing with dirty pages was changed without the cache. At start, and for a short job's `adopt`. */
   readonly trust?: Trust;
   readonly log?: Log;
   readonly clock?: Clock;
@@ -128,7 +128,9 @@ export class Engine implements Management {
   }
 
   async adopt(name: string, backing: Backing): Promise<void> {
-    await this.alone(() => this.volumes.adopt(name, backing, this.options.trust));
+    // A server's choice was about the backings that it found at its start, which may be months ago.
+    const trust = this.options.background === false ? this.options.trust : undefined;
+    await this.alone(() => this.volumes.adopt(name, backing, trust));
   }
 
   async detach(name: string, options: { readonly discardDirty?: boolean } = {}): Promise<void> {

@@ -72,6 +72,31 @@ describe('a new backing that does not answer', () => {
   });
 });
 
+describe('adopting a backing that starts differently', () => {
+  async function adoptUnder(options) {
+    const bench = await Bench.create();
+    await bench.write(BASE, filled(1));
+    await bench.end('stop');
+    bench.arrays.get('a').absent = true;
+    bench.addArray('other');
+    bench.writeBare(0, filled(8), 'other');
+    await bench.start(options);
+    const refusal = await bench.run(bench.engine.adopt('a', bench.backing('other'))).catch((error) => error.message);
+    return { refusal, dirtyBytes: bench.status().dirtyBytes };
+  }
+
+  it.each(['cache', 'backing'])(
+    'is not settled by the --trust %s that a server was once started with',
+    async (trust) => {
+      expect(await adoptUnder({ trust })).toEqual({ refusal: expect.stringMatching(/--adopt/), dirtyBytes: PAGE });
+    },
+  );
+
+  it('is settled by the --trust of the command that adopts it', async () => {
+    expect(await adoptUnder({ trust: 'backing', background: false })).toEqual({ refusal: undefined, dirtyBytes: 0 });
+  });
+});
+
 describe('a warm list that fills the records', () => {
   it('gives way to volumes that are attached offline', async () => {
     const tuning = { fingerprintBytes: 2 ** 20, bufferedZeroBytes: PAGE, streamUnitBytes: PAGE };
