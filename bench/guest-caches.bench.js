@@ -8,7 +8,7 @@ import { openTrace } from '../dist/replay/trace/open.js';
 import { writeTrace } from '../dist/replay/trace/write.js';
 import { formatSize, parseSize } from '../dist/src/block/units.js';
 import { countMembers, mountDax } from '../test/guest/harness/rig.js';
-import { CACHES, KERNEL_CACHES } from './guest/caches.js';
+import { CACHES, KERNEL_CACHES, LOG_NAME } from './guest/caches.js';
 import { tracesFrom, withArray } from './guest/set-up.js';
 
 export const summary = "member requests of an md RAID5 behind the kernel's caches and ours, final drain included";
@@ -26,7 +26,7 @@ export async function run(args) {
   await withArray(async (guest) => {
     await mountDax(guest);
     for (const trace of traces) {
-      await writeTrace(await openTrace(trace), join(guest.share, 'trace.log'), { format: 'fio2' });
+      await writeTrace(await openTrace(trace), join(guest.share, LOG_NAME), { format: 'fio2' });
       const results = new Map();
       for (const name of names) results.set(name, await measure(guest, await CACHES[name](guest, cacheBytes)));
       console.log(`${basename(trace)} at depth 1, with ${formatSize(cacheBytes)} of emulated NVRAM`);
@@ -35,14 +35,9 @@ export async function run(args) {
   });
 }
 
-async function measure(guest, cache) {
-  const replay = `fio --name=replay --read_iolog=/share/trace.log --replay_redirect=${cache.device} \
-    --allow_file_create=0 --replay_no_stall=1 --direct=1 --ioengine=psync --end_fsync=1`;
-  const counts = await countMembers(guest, async () => {
-    await guest.sh(replay, { timeoutMs: 3_600_000 });
-    await cache.drain();
-  });
-  await cache.stop();
+async function measure(guest, { play, stop }) {
+  const counts = await countMembers(guest, () => guest.sh(play, { timeoutMs: 3_600_000 }));
+  await guest.sh(stop);
   return { ...counts, requests: counts.reads + counts.writes };
 }
 

@@ -55,8 +55,3 @@ export function runTool(tool: Tool, args: readonly string[], options: ToolOption
     child.on('close', (code) => resolve({ code, ...output }));
   });
 }
-
-/** A command as a user would type it into a shell. */
-export function commandLine(words: readonly string[]): string {
-  return words.map((word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`)).join(' ');
-}

@@ -1,8 +1,9 @@
-// Puts each cache in front of the guest's /dev/md0. `start` gives the device to write to, `drain`, and `stop`.
-import { connectNbd, startServer } from '../../test/guest/harness/rig.js';
+// Puts each cache in front of the guest's /dev/md0, and gives two scripts: `play` ends with the drain; `stop` cleans up.
+import { join } from 'node:path';
+import { quoted } from '../../test/guest/harness/guest.js';
 
-/** The kernel's caches get no DRAM for data, so ours gets next to none. */
-const DRAM = '64K';
+/** The trace, as a fio log in the guest's /share. */
+export const LOG_NAME = 'trace.log';
 /** bcache's data follows its superblock. One stripe on, the trace's stripes are still the array's. */
 const STRIPE_SECTORS = 5120;
 
@@ -14,19 +15,22 @@ const makeCacheDevice = (cacheBytes) => `
   dmsetup mknodes`;
 const REMOVE_CACHE_DEVICE = 'until dmsetup remove small; do sleep 0.2; done';
 
-async function mdAlone() {
-  return { device: '/dev/md0', drain() {}, stop() {} };
+const replayOn = (device) => `
+  fio --name=replay --read_iolog=/share/${LOG_NAME} --replay_redirect=${device} --allow_file_create=0 \
+    --replay_no_stall=1 --direct=1 --ioengine=psync --end_fsync=1`;
+
+function mdAlone() {
+  return { play: replayOn('/dev/md0'), stop: '' };
 }
 
-/** Blocks of 512 bytes, since the traces are not aligned to more. */
+/** Blocks of 512 bytes, since the traces are not aligned to more. With FUA, its default, members could merge less. */
 async function writecache(guest, cacheBytes) {
   await guest.sh(`${makeCacheDevice(cacheBytes)}
-    dmsetup create cached --table "0 $(blockdev --getsz /dev/md0) writecache p /dev/md0 /dev/mapper/small 512 0"
+    dmsetup create cached --table "0 $(blockdev --getsz /dev/md0) writecache p /dev/md0 /dev/mapper/small 512 1 nofua"
     dmsetup mknodes`);
   return {
-    device: '/dev/mapper/cached',
-    drain: () => guest.sh('dmsetup message cached 0 flush'),
-    stop: () => guest.sh(`dmsetup remove cached; ${REMOVE_CACHE_DEVICE}`),
+    play: `${replayOn('/dev/mapper/cached')}; dmsetup message cached 0 flush`,
+    stop: `dmsetup remove cached; ${REMOVE_CACHE_DEVICE}`,
   };
 }
 
@@ -42,38 +46,23 @@ async function bcache(guest, cacheBytes) {
     grep -q '\\[writeback]' ${settings}/cache_mode
     basename $(readlink ${settings}/dev)`);
   return {
-    device: `/dev/${name}`,
-    drain: () =>
-      guest.sh(`
-        echo 0 | tee ${settings}/writeback_{percent,delay}
-        echo 1 >${settings}/writeback_running
-        until grep -qx clean ${settings}/state; do sleep 0.2; done`),
-    stop: () =>
-      guest.sh(`
-        cache=$(realpath ${settings}/cache)
-        echo 1 >${settings}/stop
-        echo 1 >$cache/unregister
-        while [ -e ${settings} ]; do sleep 0.2; done
-        ${REMOVE_CACHE_DEVICE}`),
+    play: `${replayOn(`/dev/${name}`)}
+      echo 0 | tee ${settings}/writeback_{percent,delay}
+      echo 1 >${settings}/writeback_running
+      until grep -qx clean ${settings}/state; do sleep 0.2; done`,
+    stop: `
+      cache=$(realpath ${settings}/cache)
+      echo 1 >${settings}/stop
+      echo 1 >$cache/unregister
+      while [ -e ${settings} ]; do sleep 0.2; done
+      ${REMOVE_CACHE_DEVICE}`,
   };
 }
 
-/** The emulator's pauses would pass for idle time, so idle write-back is off. */
-const ours = (policy) => async (guest, cacheBytes) => {
-  const cache = '/mnt/pmem/cache';
-  await guest.sh(`rm -f ${cache}; hibachi format ${cache} --size ${cacheBytes} --backing /dev/md0`);
-  const server = await startServer(guest, cache, `--policy ${policy} --dram ${DRAM} --idle-flush off`);
-  await connectNbd(guest);
-  return {
-    device: '/dev/nbd0',
-    async drain() {
-      await guest.sh('nbd-client -d /dev/nbd0');
-      const { code, stderr } = await server.stop();
-      if (code !== 0) throw new Error(`the drain failed: ${stderr}`);
-    },
-    stop() {},
-  };
-};
+const ours = (policy) => (_guest, cacheBytes) => ({
+  play: `node ${quoted(join(import.meta.dirname, 'play-through-engine.js'))} /share/${LOG_NAME} ${policy} ${cacheBytes}`,
+  stop: '',
+});
 
 export const KERNEL_CACHES = { 'dm-writecache': writecache, bcache };
 export const CACHES = { md: mdAlone, ...KERNEL_CACHES, hibachi: ours('hibachi'), stripe: ours('stripe') };

@@ -2,8 +2,8 @@ import type { Command } from 'commander';
 import { createArray, planArray } from '../../raid/create.js';
 import { describeArrays, type ArrayDescription } from '../../raid/describe.js';
 import { parseChunk } from '../../raid/geometry-text.js';
-import { commandLine } from '../../raid/tool.js';
 import { choice } from '../../src/block/setting.js';
+import { shellWord } from '../../src/block/shell-word.js';
 import { example, parsedBy, repeated } from '../options.js';
 import { note, plain, print, printJson } from '../output.js';
 import { formatArray } from '../raid-view.js';
@@ -57,9 +57,10 @@ function parseLevel(text: string): number {
 async function create(array: string, members: string[], flags: CreateFlags): Promise<void> {
   const plan = await planArray({ ...flags, array, members, spares: flags.spare, chunkBytes: flags.chunk });
   const command = ['mdadm', ...plan.mdadmArguments];
+  const line = plain(command.map(shellWord).join(' '));
   for (const warning of plan.warnings) note(`Warning: ${plain(warning)}.`);
-  if (flags.dryRun) return flags.json ? printJson({ command }) : print(plain(commandLine(command)));
-  note(plain(commandLine(command)));
+  if (flags.dryRun) return flags.json ? printJson({ command }) : print(line);
+  note(line);
   await createArray(plan);
   show(describeArrays([array]), flags.json);
   if (!flags.assumeClean) note('It can be used now, but survives the loss of a disk only once its parity is built.');

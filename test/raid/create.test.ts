@@ -1,13 +1,12 @@
 import { writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import fc from 'fast-check';
 import { describe, expect, it, vi } from 'vitest';
 import { mdadmArguments } from '../../raid/create.js';
 import { GEOMETRY } from '../../raid/geometry-text.js';
-import { commandLine, runTool } from '../../raid/tool.js';
+import { runTool } from '../../raid/tool.js';
 import { UsageError } from '../../src/block/errors.js';
 import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
-import { hibachi, run, scratchFolder } from '../support/run.js';
+import { hibachi, scratchFolder } from '../support/run.js';
 
 describe('the mdadm command', () => {
   const request = { array: '/dev/md0', members: ['/dev/a', '/dev/b', '/dev/c'] };
@@ -30,12 +29,6 @@ describe('the mdadm command', () => {
     [{ level: 6, ppl: true, members: ['a', 'b', 'c', 'd'] }, /only for RAID5/],
   ])('is refused for %j', (change, message) => {
     expect(() => mdadmArguments({ ...request, ...change })).toThrow(message);
-  });
-
-  it('is shown so that a shell reads the same words', async () => {
-    const words = [...fc.sample(fc.string(), { seed: 1, numRuns: 200 }), "it's", '$HOME', '*', '~'];
-    const { stdout } = await run('sh', ['-c', commandLine(['printf', '%s\\n', ...words])]);
-    expect(stdout.split('\n').slice(0, -1)).toEqual(words);
   });
 
   it('is not run on what is no disk', async () => {

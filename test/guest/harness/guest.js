@@ -15,7 +15,14 @@ export const PROJECT = join(import.meta.dirname, '..', '..', '..');
 
 const MIB = 2 ** 20;
 const TIMEOUT_MS = 600_000;
-const KERNEL_FLAGS = 'console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests no_timer_check nowatchdog';
+/** Without the features that programs take for speed, and that QEMU emulates more slowly than the plain way. */
+const CPU = 'max,-erms,-fsrm,-la57,-smap,-pku,-avx,-avx2';
+const HOST_MHZ = Number(/^cpu MHz\s*: (\d{4})/m.exec(readFileSync('/proc/cpuinfo', 'utf8'))?.[1] ?? 2500);
+const KERNEL_FLAGS = [
+  'console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests no_timer_check nowatchdog',
+  // The guest's TSC is the host's. On a busy host it would mismeasure that, and fall back on a far slower clock.
+  `tsc=reliable tsc_early_khz=${1000 * HOST_MHZ}`,
+].join(' ');
 
 /** One word for the guest's shell. */
 export const quoted = (word) => `'${String(word).replaceAll("'", `'\\''`)}'`;
@@ -58,7 +65,7 @@ function machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }) {
   const mostBytes = nvdimms.reduce((sum, bytes) => sum + bytes + 1024 * MIB, memoryBytes);
   const slots = nvdimms.length > 0 ? `,slots=${nvdimms.length},maxmem=${mostBytes / MIB}M` : '';
   return [
-    ['-machine', 'pc,nvdimm=on', '-accel', 'tcg', '-cpu', 'max', '-smp', '1', '-m', `${memoryBytes / MIB}M${slots}`],
+    ['-machine', 'pc,nvdimm=on', '-accel', 'tcg', '-cpu', CPU, '-smp', '1', '-m', `${memoryBytes / MIB}M${slots}`],
     ['-nodefaults', '-no-user-config', '-no-reboot', '-display', 'none', '-nic', 'none'],
     ['-serial', 'file:console.log', '-serial', 'stdio'],
     ['-virtfs', 'local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap'],

@@ -1,4 +1,7 @@
 // The set-up that guest tests and benchmarks share: six disks, a DAX mount, and a server with the kernel as its client.
+import { readFileSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 
 export const MEMBERS = ['a', 'b', 'c', 'd', 'e', 'f'].map((letter) => `/dev/vd${letter}`);
 export const RIG_MODULES = ['raid456', 'dm_mod', 'nbd', 'nfit', 'nd_pmem', 'ext4'];
@@ -20,22 +23,31 @@ export function mountDax(guest) {
     mount -o dax=always /dev/pmem0 /mnt/pmem`);
 }
 
-/** Resolves once `hibachi serve` has printed its URI. `ended` gives its exit code and output. */
+/** The whole lines of a file in the guest's /share. */
+export function sharedLines(guest, name) {
+  return readFileSync(join(guest.share, name), { encoding: 'utf8', flag: 'a+' }).split('\n').slice(0, -1);
+}
+
+/** Waits until `job` has written so many lines. It polls from the host, since a loop in the guest would slow the job. */
+export async function awaitLines(guest, name, count, job) {
+  const ended = job.catch((error) => ({ stderr: error.message }));
+  while (sharedLines(guest, name).length < count) {
+    const result = await Promise.race([ended, setTimeout(200)]);
+    if (result) throw new Error(`A job ended before it had written ${count} lines to ${name}: ${result.stderr}`);
+  }
+}
+
+/** Resolves once `hibachi serve` has printed its URI. `stop` gives its exit code and output. */
 export async function startServer(guest, cache, flags = '') {
-  await guest.sh('rm -f /run/serve.*');
-  const ended = guest
-    .run(
-      `hibachi serve ${cache} --nbd unix:${NBD_SOCKET} ${flags} >/run/serve.out &
-      echo $! >/run/serve.pid
-      wait $!`,
-      { timeoutMs: 3_600_000 },
-    )
-    .catch((error) => ({ code: undefined, stderr: error.message }));
-  const ready = await guest.run(`
-    until [ -s /run/serve.pid ]; do sleep 0.1; done
-    until [ -s /run/serve.out ]; do kill -0 $(</run/serve.pid); sleep 0.5; done`);
-  if (ready.code !== 0) throw new Error(`hibachi serve ended early: ${(await ended).stderr}`);
-  const pid = Number(await guest.sh('cat /run/serve.pid'));
+  for (const name of ['serve.out', 'serve.pid']) rmSync(join(guest.share, name), { force: true });
+  const ended = guest.run(
+    `hibachi serve ${cache} --nbd unix:${NBD_SOCKET} ${flags} >/share/serve.out &
+    echo $! >/share/serve.pid
+    wait $!`,
+    { timeoutMs: 3_600_000 },
+  );
+  await awaitLines(guest, 'serve.out', 1, ended);
+  const pid = Number(sharedLines(guest, 'serve.pid')[0]);
   return {
     pid,
     async stop(signal = 'TERM') {
