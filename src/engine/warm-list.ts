@@ -12,27 +12,38 @@ const MAX_RUN_PAGES = 256;
 /** While hosts are busy, warming takes at most a fifth of the array's time. */
 const BUSY_PAUSE_FACTOR = 4;
 
+/** Sorting this many takes a few milliseconds. Sorting all of DRAM's pages at once would hold requests up. */
+const PAGES_PER_SORT = 32768;
+
 /** By volume index, the pages in DRAM, as many as fit in `budgetBytes`. */
 export async function listHotPages(cache: Cache, budgetBytes: number): Promise<Map<number, Buffer>> {
-  const keys = new Float64Array(cache.clean.frames.count);
-  let count = 0;
+  const keys = new Float64Array(Math.min(PAGES_PER_SORT, cache.clean.frames.count));
+  const pieces = new Map<number, Buffer[]>();
+  let [count, leftBytes] = [0, budgetBytes];
+  const listRuns = (): void => {
+    const sorted = keys.subarray(0, count).sort();
+    const runs = Buffer.alloc(count * RUN_BYTES);
+    for (let first = 0, at = 0; first < count && leftBytes >= RUN_BYTES; ) {
+      const [index, start] = [volumeIndexOf(sorted[first]), at];
+      for (; first < count && volumeIndexOf(sorted[first]) === index && leftBytes >= RUN_BYTES; at += RUN_BYTES) {
+        let pages = 1;
+        while (pages < MAX_RUN_PAGES && sorted[first + pages] === sorted[first] + pages) pages++;
+        runs.writeUIntLE(pageOf(sorted[first]), at, 6);
+        runs.writeUInt16LE(pages, at + 6);
+        first += pages;
+        leftBytes -= RUN_BYTES;
+      }
+      pieces.set(index, [...(pieces.get(index) ?? []), runs.subarray(start, at)]);
+    }
+    count = 0;
+  };
   await cache.eachBoundEntry((entry) => {
-    if (count < keys.length && cache.policy.tierOf(entry) === DRAM) keys[count++] = cache.policy.keyOf(entry);
+    if (leftBytes < RUN_BYTES || cache.policy.tierOf(entry) !== DRAM) return;
+    keys[count++] = cache.policy.keyOf(entry);
+    if (count === keys.length) listRuns();
   });
-  const sorted = keys.subarray(0, count).sort();
-  const runs = Buffer.alloc(Math.min(count, Math.max(0, Math.floor(budgetBytes / RUN_BYTES))) * RUN_BYTES);
-  const starts = new Map<number, number>();
-  let at = 0;
-  for (let first = 0; first < count && at < runs.length; at += RUN_BYTES) {
-    let pages = 1;
-    while (pages < MAX_RUN_PAGES && sorted[first + pages] === sorted[first] + pages) pages++;
-    if (!starts.has(volumeIndexOf(sorted[first]))) starts.set(volumeIndexOf(sorted[first]), at);
-    runs.writeUIntLE(pageOf(sorted[first]), at, 6);
-    runs.writeUInt16LE(pages, at + 6);
-    first += pages;
-  }
-  const ends = [...starts.values(), at].slice(1);
-  return new Map([...starts].map(([index, start], place) => [index, runs.subarray(start, ends[place])]));
+  listRuns();
+  return new Map([...pieces].map(([index, list]) => [index, Buffer.concat(list)]));
 }
 
 /** Reads the listed pages from the array, one run at a time, until the cache has no free room. */
