@@ -4,6 +4,7 @@ import { dirname } from 'node:path';
 import { HibachiError } from '../block/errors.js';
 import { Claim } from '../block/linux/claim.js';
 import { ERRNO, reasonOf } from '../block/linux/errno.js';
+import { InUseError } from '../block/linux/holders.js';
 import { Operation } from '../block/native.js';
 import { PAGE_BYTES } from '../block/page.js';
 import { formatSize } from '../block/units.js';
@@ -11,7 +12,7 @@ import { type DirectOptions, openDirectDriver } from './direct-driver.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 import { openMappedDriver } from './mapped-driver.js';
 
-export { InUseError } from '../block/linux/holders.js';
+export { InUseError };
 export { COMPLETION_MODES, type CompletionMode } from './direct-driver.js';
 
 export const CACHE_DRIVERS = ['mapped', 'direct'] as const satisfies DriverInfo['driver'][];
@@ -46,14 +47,15 @@ export async function withCacheDevice<T>(
 ): Promise<T> {
   const readOnly = options.readOnly ?? false;
   const created = options.createBytes !== undefined && !readOnly && (await createFile(path));
-  return Claim.open(path, { role: 'cache', readOnly }, async (claim) => {
-    try {
-      return await use(claim, await settleSize(claim, options));
-    } catch (error) {
-      if (created) await rm(path, { force: true });
-      throw error;
-    }
-  });
+  try {
+    return await Claim.open(path, { role: 'cache', readOnly }, async (claim) =>
+      use(claim, await settleSize(claim, options)),
+    );
+  } catch (error) {
+    // If another process got to the new file first, it is that one's now.
+    if (created && !(error instanceof InUseError)) await rm(path, { force: true });
+    throw error;
+  }
 }
 
 /** False if something is there already. */
