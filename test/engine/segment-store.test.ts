@@ -1,6 +1,8 @@
 import { describe, expect, it } from 'vitest';
 import { Random } from '../../src/block/random.js';
 import { Compressor, loadZstd } from '../../src/engine/segments/compressor.js';
+import { StoreModel } from '../../src/policy/mynvm/store-model.js';
+import { findPolicy } from '../../src/policy/registry.js';
 import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';
 
 const at = (page) => BASE + page * PAGE;
@@ -111,6 +113,21 @@ describe('the segment store', () => {
     expect((await readPages(bench, 0, 10)).misses).toBe(10);
   });
 
+  it("counts as the simulator's model of it does", async () => {
+    const bench = await create({ dramBytes: 4 * PAGE, settings: { 'admission-list': '100' } });
+    const listener = { writeBack() {}, dropped() {}, moved() {} };
+    const storeHost = { segmentPages: 2, open: (plan) => new StoreModel(plan) };
+    const model = findPolicy('mynvm').create({ dramPages: 4, nvramPages: 68, listener, storeHost });
+    const random = new Random(5);
+    for (let step = 0; step < 400; step++) {
+      const page = random.below(90);
+      model.read(at(page) / PAGE);
+      await bench.read(at(page), PAGE);
+    }
+    expect(model.counters.nvramRemovals).toBeGreaterThan(0);
+    expect(bench.engine.status()).toMatchObject(model.counters);
+  });
+
   it('reads a damaged page from the array', async () => {
     const bench = await create();
     await readPages(bench, 0, 10);
@@ -145,6 +162,20 @@ describe('the segment store', () => {
     await bench.restart('power');
     expect((await readPages(bench, 100, 40)).values).toEqual(Array(40).fill(77));
     expect((await readPages(bench, 200, 60)).values).toEqual(Array(60).fill(78));
+  });
+
+  it('passes over slots that hold the only copy of a page', async () => {
+    const bench = await create({ volumes: { a: {}, b: {} }, settings: { policy: 'hybrid-lru' } });
+    // The second round lands in the slots that the store will want.
+    for (let round = 0; round < 2; round++) await bench.writePages(at(0), 40, 77, 'b');
+    await bench.flush('b');
+    bench.arrays.get('b').absent = true;
+    await bench.restart('stop', { settings: { policy: 'mynvm', 'admission-list': 'off' } });
+    for (let round = 0; round < 2; round++) await readPages(bench, 0, 60);
+    expect(bench.engine.status().cleanAdmitted).toBeGreaterThan(20);
+    bench.arrays.get('b').absent = false;
+    await bench.restart('stop');
+    expect((await readPages(bench, 0, 40, 'b')).values).toEqual(Array(40).fill(77));
   });
 
   it("lets a sound volume write when a missing one's pages fill the slots below it", async () => {
