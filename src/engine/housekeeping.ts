@@ -2,12 +2,12 @@
 import { sleep } from '../block/clock.js';
 import { messageOf } from '../block/errors.js';
 import type { Log } from '../block/log.js';
-import { type Cache, PAGES_PER_TURN } from './cache.js';
-import type { Service } from './service.js';
+import { type Cache, PAGES_PER_TURN } from './memory/cache.js';
+import type { Service } from './volumes/service.js';
 import type { SettingsStack } from './settings-stack.js';
-import { NO_SLOT, SlotState } from './slot-table.js';
-import type { VolumeSet } from './volume-set.js';
-import { isOverBudget } from './wear.js';
+import { NO_SLOT, SlotState } from './buffer/slot-table.js';
+import type { VolumeSet } from './volumes/volume-set.js';
+import { isOverBudget } from './buffer/wear.js';
 
 const TICK_MS = 100;
 /** Bounds what a power cut takes of unflushed writes, and the data that recovery has to read. */

@@ -4,11 +4,11 @@ import { pageOf, volumeIndexOf } from '../block/page.js';
 import type { NvramDriver } from '../nvram/driver.js';
 import { holdsCache } from '../nvram/record-store.js';
 import type { CheckReport, InspectedStatus } from './management.js';
-import { loadMedia, type Media } from './media.js';
+import { loadMedia, type Media } from './buffer/media.js';
 import { RangeList } from './ranges.js';
-import { type Findings, survey, verifySlots } from './recovery.js';
+import { type Findings, survey, verifySlots } from './buffer/recovery.js';
 import { checkSetting, storeSettingIn } from './settings.js';
-import { SlotState } from './slot-table.js';
+import { SlotState } from './buffer/slot-table.js';
 import { storedStatus, storedVolumeStatus } from './status.js';
 
 const SLOTS_PER_REPORT = 16384;

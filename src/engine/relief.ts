@@ -1,6 +1,6 @@
-import type { Cache } from './cache.js';
-import { SlotState } from './slot-table.js';
-import type { VolumeSet } from './volume-set.js';
+import type { Cache } from './memory/cache.js';
+import { SlotState } from './buffer/slot-table.js';
+import type { VolumeSet } from './volumes/volume-set.js';
 
 /**
  * Finds slots for writes that wait. Usually the policy has let pages go, and write-back and a commit only need

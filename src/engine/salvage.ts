@@ -4,8 +4,8 @@ import { headerOffset } from '../nvram/layout.js';
 import { Engine, type EngineOptions } from './engine.js';
 import type { CheckReport, DrainReport } from './management.js';
 import { checkCache } from './offline.js';
-import { inGroups, survey, verifySlots } from './recovery.js';
-import { isDirty, SlotState } from './slot-table.js';
+import { inGroups, survey, verifySlots } from './buffer/recovery.js';
+import { isDirty, SlotState } from './buffer/slot-table.js';
 import { ignore } from './steps.js';
 
 export interface SalvageOptions extends Pick<

@@ -1,6 +1,6 @@
 import type { Log } from '../block/log.js';
 import { resolveSettings, type SettingTexts } from '../block/setting.js';
-import type { Catalog, VolumeRecord } from './catalog.js';
+import type { Catalog, VolumeRecord } from './buffer/catalog.js';
 import {
   checkSetting,
   ENGINE_SETTINGS,

@@ -1,10 +1,10 @@
 import { sleep } from '../block/clock.js';
 import { pageOf } from '../block/page.js';
-import type { Cache } from './cache.js';
+import type { Cache } from './memory/cache.js';
 import type { CheckReport, StoredStatus } from './management.js';
 import { RangeList } from './ranges.js';
-import { isDirty } from './slot-table.js';
-import type { Volume } from './volume.js';
+import { isDirty } from './buffer/slot-table.js';
+import type { Volume } from './volumes/volume.js';
 
 const PAGES_AT_ONCE = 64;
 

@@ -23,7 +23,7 @@ describe('the crash simulator', () => {
 
   it('has a mutant for every flush in the engine and the format', () => {
     const files = [
-      ...readdirSync(join(BUILT_SOURCE, 'engine')).map((file) => `engine/${file}`),
+      ...readdirSync(join(BUILT_SOURCE, 'engine'), { recursive: true }).map((file) => `engine/${file}`),
       ...['format', 'record-store', 'commit-mark'].map((name) => `nvram/${name}.js`),
     ];
     const calls = files

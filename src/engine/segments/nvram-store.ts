@@ -12,10 +12,10 @@ import { PAGE_BYTES } from '../../block/page.js';
 import { slotOffset } from '../../nvram/layout.js';
 import { NO_ADDRESS, SignatureIndex } from '../../policy/mynvm/signature-index.js';
 import type { SegmentStore, StorePlan } from '../../policy/policy.js';
-import { part, type Scratch } from '../scratch.js';
-import { SlotState } from '../slot-table.js';
+import { part, type Scratch } from '../memory/scratch.js';
+import { SlotState } from '../buffer/slot-table.js';
 import { ignore, type Steps } from '../steps.js';
-import type { WriteBuffer } from '../write-buffer.js';
+import type { WriteBuffer } from '../buffer/write-buffer.js';
 import { Compressor } from './compressor.js';
 import { frameBytesOf, NO_ROOM, RECORD_HEAD_BYTES, Segment, UNIT_BYTES, WHOLE_PAGE_MARK } from './segment.js';
 

@@ -1,15 +1,15 @@
 /** A host's write into NVRAM, page by page. The caller holds the range, so no other write touches these pages. */
-import type { Cancellation } from '../block/cancellation.js';
-import { PAGE_BYTES, pageAfter, pageAt } from '../block/page.js';
-import { NO_ENTRY } from '../policy/policy.js';
-import type { Cache } from './cache.js';
-import { NO_FRAME } from './frames.js';
-import { part } from './scratch.js';
-import { ALL_SECTORS, sectorMask } from './sectors.js';
-import { NO_SLOT, SlotState } from './slot-table.js';
-import { ignore, type Steps } from './steps.js';
-import type { Volume } from './volume.js';
-import { DamagedSlot } from './write-buffer.js';
+import type { Cancellation } from '../../block/cancellation.js';
+import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
+import { NO_ENTRY } from '../../policy/policy.js';
+import type { Cache } from '../memory/cache.js';
+import { NO_FRAME } from '../memory/frames.js';
+import { part } from '../memory/scratch.js';
+import { ALL_SECTORS, sectorMask } from '../buffer/sectors.js';
+import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
+import { ignore, type Steps } from '../steps.js';
+import type { Volume } from '../volumes/volume.js';
+import { DamagedSlot } from '../buffer/write-buffer.js';
 
 const ZERO_PAGE = new Uint8Array(PAGE_BYTES);
 /** The most slots that one write asks for, or has in flight, at a time. */

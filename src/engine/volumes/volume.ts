@@ -1,12 +1,12 @@
-import type { Clock } from '../block/clock.js';
-import { BlockError } from '../block/errors.js';
-import { pageKey } from '../block/page.js';
-import { formatTime } from '../block/units.js';
-import type { VolumeRecord } from './catalog.js';
-import type { DirtyPages } from './dirty-pages.js';
-import type { VolumeCounters } from './management.js';
-import type { VolumeSettings } from './settings.js';
-import { SlotAccount } from './slot-account.js';
+import type { Clock } from '../../block/clock.js';
+import { BlockError } from '../../block/errors.js';
+import { pageKey } from '../../block/page.js';
+import { formatTime } from '../../block/units.js';
+import type { VolumeRecord } from '../buffer/catalog.js';
+import type { DirtyPages } from '../buffer/dirty-pages.js';
+import type { VolumeCounters } from '../management.js';
+import type { VolumeSettings } from '../settings.js';
+import { SlotAccount } from '../buffer/slot-account.js';
 
 /** What the engine keeps for a volume whether or not its backing is there. */
 export class Volume {

@@ -1,5 +1,5 @@
 /** Masks of a page's eight 512-byte sectors. */
-import { PAGE_BYTES } from '../block/page.js';
+import { PAGE_BYTES } from '../../block/page.js';
 
 export const SECTOR_BYTES = 512;
 export const ALL_SECTORS = 0xff;

@@ -1,5 +1,5 @@
-import { allocateAligned } from '../block/aligned.js';
-import { PAGE_BYTES } from '../block/page.js';
+import { allocateAligned } from '../../block/aligned.js';
+import { PAGE_BYTES } from '../../block/page.js';
 
 export const NO_FRAME = -1;
 

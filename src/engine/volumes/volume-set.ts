@@ -1,20 +1,20 @@
 /** The volumes' comings and goings: opening and checking their backings, attaching, growing and removing. */
-import type { Backing, BackingIdentity } from '../block/backing.js';
-import { BlockError, HibachiError, messageOf } from '../block/errors.js';
-import type { Export, ExportTable } from '../block/export.js';
-import type { Log } from '../block/log.js';
-import { volumeIndexOf } from '../block/page.js';
-import { formatTime } from '../block/units.js';
+import type { Backing, BackingIdentity } from '../../block/backing.js';
+import { BlockError, HibachiError, messageOf } from '../../block/errors.js';
+import type { Export, ExportTable } from '../../block/export.js';
+import type { Log } from '../../block/log.js';
+import { volumeIndexOf } from '../../block/page.js';
+import { formatTime } from '../../block/units.js';
 import { changedBehindCache, checkFits, checkNotAttached, newVolumeFacts } from './attachment.js';
-import type { Cache } from './cache.js';
-import type { Catalog, VolumeRecord } from './catalog.js';
-import { fingerprintsAgree, takeFingerprint } from './fingerprint.js';
-import type { AttachOptions } from './management.js';
+import type { Cache } from '../memory/cache.js';
+import type { Catalog, VolumeRecord } from '../buffer/catalog.js';
+import { fingerprintsAgree, takeFingerprint } from '../array/fingerprint.js';
+import type { AttachOptions } from '../management.js';
 import { Service } from './service.js';
-import type { SettingsStack } from './settings-stack.js';
-import { isNewest } from './slot-table.js';
-import { ignore, withinTime } from './steps.js';
-import type { Tuning } from './tuning.js';
+import type { SettingsStack } from '../settings-stack.js';
+import { isNewest } from '../buffer/slot-table.js';
+import { ignore, withinTime } from '../steps.js';
+import type { Tuning } from '../tuning.js';
 import { Volume } from './volume.js';
 
 export type Trust = 'cache' | 'backing';

@@ -1,16 +1,16 @@
 /** One batch of write-back: runs of consecutive pages, several in flight, and one array flush at the end. */
-import { asBlockError, type BlockError } from '../block/errors.js';
-import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../block/geometry.js';
-import { PAGE_BYTES, pageAt } from '../block/page.js';
+import { asBlockError, type BlockError } from '../../block/errors.js';
+import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
+import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import type { ArrayPort } from './array-port.js';
-import type { Cache } from './cache.js';
-import { part } from './scratch.js';
-import { ALL_SECTORS, eachStretch } from './sectors.js';
-import { NO_SLOT, SlotState } from './slot-table.js';
-import { allDone } from './steps.js';
-import { MAX_BATCH_PAGES } from './tuning.js';
-import type { Volume } from './volume.js';
-import { DamagedSlot } from './write-buffer.js';
+import type { Cache } from '../memory/cache.js';
+import { part } from '../memory/scratch.js';
+import { ALL_SECTORS, eachStretch } from '../buffer/sectors.js';
+import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
+import { allDone } from '../steps.js';
+import { MAX_BATCH_PAGES } from '../tuning.js';
+import type { Volume } from '../volumes/volume.js';
+import { DamagedSlot } from '../buffer/write-buffer.js';
 
 const MAX_RUNS_IN_FLIGHT = 64;
 const MAX_PAGES_IN_FLIGHT = 4096;

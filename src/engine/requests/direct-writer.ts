@@ -4,15 +4,15 @@
  * A page whose header is not durably gone would come back after a crash and hide such a change, so it goes through the
  * buffer after all, and a trim leaves it alone: the fourth ordering rule.
  */
-import type { CallOptions, Extent } from '../block/block-device.js';
-import { PAGE_BYTES, pageAfter, pageAt } from '../block/page.js';
-import type { ArrayPort } from './array-port.js';
+import type { CallOptions, Extent } from '../../block/block-device.js';
+import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
+import type { ArrayPort } from '../array/array-port.js';
 import type { BufferedWriter } from './buffered-writer.js';
-import type { Cache } from './cache.js';
-import { part } from './scratch.js';
-import { NO_SLOT } from './slot-table.js';
-import { runSteps } from './steps.js';
-import type { Volume } from './volume.js';
+import type { Cache } from '../memory/cache.js';
+import { part } from '../memory/scratch.js';
+import { NO_SLOT } from '../buffer/slot-table.js';
+import { runSteps } from '../steps.js';
+import type { Volume } from '../volumes/volume.js';
 
 /** The most pages, slots or entries that one step looks at. */
 const LOOKS_PER_STEP = 65536;

@@ -1,11 +1,11 @@
 /** The hot pages of a volume, as runs of (first page: 6 bytes, pages: 2 bytes), and reading them back in. */
-import { sleep } from '../block/clock.js';
-import { PAGE_BYTES, pageOf, volumeIndexOf } from '../block/page.js';
-import { DRAM, NO_ENTRY } from '../policy/policy.js';
+import { sleep } from '../../block/clock.js';
+import { PAGE_BYTES, pageOf, volumeIndexOf } from '../../block/page.js';
+import { DRAM, NO_ENTRY } from '../../policy/policy.js';
 import type { Cache } from './cache.js';
-import { Reader } from './reader.js';
+import { Reader } from '../requests/reader.js';
 import { part } from './scratch.js';
-import type { Service } from './service.js';
+import type { Service } from '../volumes/service.js';
 
 const RUN_BYTES = 8;
 const MAX_RUN_PAGES = 256;
@@ -23,7 +23,7 @@ export async function listHotPages(cache: Cache, budgetBytes: number): Promise<M
   const listRuns = (): void => {
     const sorted = keys.subarray(0, count).sort();
     const runs = Buffer.alloc(count * RUN_BYTES);
-    for (let first = 0, at = 0; first < count && leftBytes >= RUN_BYTES; ) {
+    for (let first = 0, at = 0; first < count && leftBytes >= RUN_BYTES;) {
       const [index, start] = [volumeIndexOf(sorted[first]), at];
       for (; first < count && volumeIndexOf(sorted[first]) === index && leftBytes >= RUN_BYTES; at += RUN_BYTES) {
         let pages = 1;

@@ -6,7 +6,7 @@
  * A rewrite takes over its predecessor's place in line, so a page that is rewritten all the time still ages and still
  * gets its turn.
  */
-import { pageOf } from '../block/page.js';
+import { pageOf } from '../../block/page.js';
 import { maskBytes } from './sectors.js';
 import type { SlotLists } from './slot-lists.js';
 import { isDirty, NO_SLOT, SlotState, type SlotTable } from './slot-table.js';

@@ -2,14 +2,14 @@
  * Decides when a volume's queued pages go to the array. A sweep takes what is queued, sorts it, and writes it in
  * batches. One batch runs at a time, so two write-backs of a page are never in flight together.
  */
-import type { BlockError } from '../block/errors.js';
-import type { Log } from '../block/log.js';
+import type { BlockError } from '../../block/errors.js';
+import type { Log } from '../../block/log.js';
 import type { ArrayPort } from './array-port.js';
 import { Batch } from './batch.js';
-import type { Cache } from './cache.js';
-import { SlotState } from './slot-table.js';
-import { MAX_BATCH_PAGES } from './tuning.js';
-import type { Volume } from './volume.js';
+import type { Cache } from '../memory/cache.js';
+import { SlotState } from '../buffer/slot-table.js';
+import { MAX_BATCH_PAGES } from '../tuning.js';
+import type { Volume } from '../volumes/volume.js';
 
 const MAX_SWEEP_PAGES = 4 * MAX_BATCH_PAGES;
 const FIRST_RETRY_MS = 100;

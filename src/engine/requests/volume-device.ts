@@ -8,17 +8,17 @@ import {
   refuseChange,
   refuseRange,
   type SharedDevice,
-} from '../block/block-device.js';
-import { BlockError } from '../block/errors.js';
-import { PAGE_BYTES, pageAfter, pageAt } from '../block/page.js';
-import { RangeLock } from '../block/range-lock.js';
-import type { ArrayPort } from './array-port.js';
-import type { Cache } from './cache.js';
+} from '../../block/block-device.js';
+import { BlockError } from '../../block/errors.js';
+import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
+import { RangeLock } from '../../block/range-lock.js';
+import type { ArrayPort } from '../array/array-port.js';
+import type { Cache } from '../memory/cache.js';
 import { Reader } from './reader.js';
-import { part } from './scratch.js';
-import { allDone } from './steps.js';
+import { part } from '../memory/scratch.js';
+import { allDone } from '../steps.js';
 import { Streams } from './streams.js';
-import type { Volume } from './volume.js';
+import type { Volume } from '../volumes/volume.js';
 import type { Writer } from './writer.js';
 
 const PREFETCH_STEP_PAGES = 256;

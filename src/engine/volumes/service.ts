@@ -1,17 +1,17 @@
-import type { Backing } from '../block/backing.js';
-import type { Completion } from '../block/block-device.js';
-import { HibachiError } from '../block/errors.js';
-import type { Export, ExportState } from '../block/export.js';
-import type { Log } from '../block/log.js';
-import { ArrayPort } from './array-port.js';
-import type { Cache } from './cache.js';
-import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from './catalog.js';
-import { withinTime } from './steps.js';
-import type { Tuning } from './tuning.js';
-import { VolumeDevice } from './volume-device.js';
+import type { Backing } from '../../block/backing.js';
+import type { Completion } from '../../block/block-device.js';
+import { HibachiError } from '../../block/errors.js';
+import type { Export, ExportState } from '../../block/export.js';
+import type { Log } from '../../block/log.js';
+import { ArrayPort } from '../array/array-port.js';
+import type { Cache } from '../memory/cache.js';
+import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from '../buffer/catalog.js';
+import { withinTime } from '../steps.js';
+import type { Tuning } from '../tuning.js';
+import { VolumeDevice } from '../requests/volume-device.js';
 import type { Volume } from './volume.js';
-import { WriteBack } from './write-back.js';
-import { Writer } from './writer.js';
+import { WriteBack } from '../array/write-back.js';
+import { Writer } from '../requests/writer.js';
 
 /** A volume with its backing open: everything that serves it. */
 export class Service {

@@ -3,14 +3,14 @@
  * really covers: a failed flush may have dropped anything written before it ended, and a later one proves nothing
  * about those. That is the seventh ordering rule.
  */
-import type { Backing } from '../block/backing.js';
-import type { CallOptions, Completion } from '../block/block-device.js';
-import { asBlockError, BlockError } from '../block/errors.js';
+import type { Backing } from '../../block/backing.js';
+import type { CallOptions, Completion } from '../../block/block-device.js';
+import { asBlockError, BlockError } from '../../block/errors.js';
 import { Fingerprint, type FingerprintChange } from './fingerprint.js';
-import type { VolumeCounters } from './management.js';
-import type { Media } from './media.js';
-import { ignore, SharedRun } from './steps.js';
-import type { Volume } from './volume.js';
+import type { VolumeCounters } from '../management.js';
+import type { Media } from '../buffer/media.js';
+import { ignore, SharedRun } from '../steps.js';
+import type { Volume } from '../volumes/volume.js';
 
 const MAX_UNSETTLED_CHANGES = 4096;
 

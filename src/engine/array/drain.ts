@@ -1,14 +1,14 @@
 /** Moves what is dirty to the arrays, and says what stayed behind. Hosts may go on writing meanwhile. */
-import { sleep } from '../block/clock.js';
-import { asBlockError, type BlockError } from '../block/errors.js';
-import { PAGE_BYTES, pageOf } from '../block/page.js';
-import { type Cache, PAGES_PER_TURN } from './cache.js';
-import type { DrainReport } from './management.js';
-import { RangeList } from './ranges.js';
-import type { Service } from './service.js';
-import { isDirty, SlotState } from './slot-table.js';
-import { ignore } from './steps.js';
-import type { Volume } from './volume.js';
+import { sleep } from '../../block/clock.js';
+import { asBlockError, type BlockError } from '../../block/errors.js';
+import { PAGE_BYTES, pageOf } from '../../block/page.js';
+import { type Cache, PAGES_PER_TURN } from '../memory/cache.js';
+import type { DrainReport } from '../management.js';
+import { RangeList } from '../ranges.js';
+import type { Service } from '../volumes/service.js';
+import { isDirty, SlotState } from '../buffer/slot-table.js';
+import { ignore } from '../steps.js';
+import type { Volume } from '../volumes/volume.js';
 
 const ATTEMPTS = 3;
 const PAUSE_MS = 200;

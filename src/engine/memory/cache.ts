@@ -1,22 +1,22 @@
 /** Joins the policy to memory: its decisions become moves of clean pages and write-backs of dirty ones. */
-import { type Clock, sleep } from '../block/clock.js';
-import type { ArrayGeometry } from '../block/geometry.js';
-import type { SettingTexts } from '../block/setting.js';
+import { type Clock, sleep } from '../../block/clock.js';
+import type { ArrayGeometry } from '../../block/geometry.js';
+import type { SettingTexts } from '../../block/setting.js';
 import {
   type Policy,
   type PolicyCounters,
   type PolicyListener,
   type StoreHost,
   zeroCounters,
-} from '../policy/policy.js';
-import { findPolicy } from '../policy/registry.js';
+} from '../../policy/policy.js';
+import { findPolicy } from '../../policy/registry.js';
 import { CleanStore } from './clean-store.js';
 import { NO_FRAME } from './frames.js';
 import { Scratch } from './scratch.js';
-import { NvramStore } from './segments/nvram-store.js';
-import { NO_SLOT, SlotState } from './slot-table.js';
-import type { Volume } from './volume.js';
-import type { WriteBuffer } from './write-buffer.js';
+import { NvramStore } from '../segments/nvram-store.js';
+import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
+import type { Volume } from '../volumes/volume.js';
+import type { WriteBuffer } from '../buffer/write-buffer.js';
 
 /** Work on this many pages takes a few milliseconds, after which requests get their turn. */
 export const PAGES_PER_TURN = 8192;

@@ -1,18 +1,18 @@
 /** A host's read: hits are copied at once, and each gap between them is one read of the array. */
-import type { Completion } from '../block/block-device.js';
-import { BlockError } from '../block/errors.js';
-import { PAGE_BYTES, pageAfter, pageAt } from '../block/page.js';
-import { NO_ENTRY } from '../policy/policy.js';
-import type { ArrayPort } from './array-port.js';
-import type { Cache } from './cache.js';
-import { NO_FRAME } from './frames.js';
-import { part } from './scratch.js';
-import { eachStretch, sectorMask } from './sectors.js';
-import type { NvramStore } from './segments/nvram-store.js';
-import { NO_SLOT } from './slot-table.js';
-import { allDone, runSteps, type Steps } from './steps.js';
-import type { Volume } from './volume.js';
-import { DamagedSlot } from './write-buffer.js';
+import type { Completion } from '../../block/block-device.js';
+import { BlockError } from '../../block/errors.js';
+import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
+import { NO_ENTRY } from '../../policy/policy.js';
+import type { ArrayPort } from '../array/array-port.js';
+import type { Cache } from '../memory/cache.js';
+import { NO_FRAME } from '../memory/frames.js';
+import { part } from '../memory/scratch.js';
+import { eachStretch, sectorMask } from '../buffer/sectors.js';
+import type { NvramStore } from '../segments/nvram-store.js';
+import { NO_SLOT } from '../buffer/slot-table.js';
+import { allDone, runSteps, type Steps } from '../steps.js';
+import type { Volume } from '../volumes/volume.js';
+import { DamagedSlot } from '../buffer/write-buffer.js';
 
 /** Consecutive pages that need the array. */
 interface Gap {
