@@ -8,7 +8,7 @@ export const NBDKIT_MEMORY = 'nbdkit memory';
 
 /** Runs one fio job with these options. Latencies are those of its reads or its writes, whichever are more. */
 export async function fio({ uri }, options) {
-  const flags = Object.entries({ name: 'bench', ioengine: 'nbd', uri, group_reporting: 1, ...options });
+  const flags = Object.entries({ name: 'bench', ioengine: 'nbd', uri, thread: 1, group_reporting: 1, ...options });
   const text = await output('fio', ['--output-format=json', ...flags.map(([key, value]) => `--${key}=${value}`)]);
   const [{ read, write, sync }] = JSON.parse(text.slice(text.indexOf('{'))).jobs;
   const { clat_ns: latency } = read.total_ios > write.total_ios ? read : write;
