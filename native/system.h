@@ -107,12 +107,19 @@ inline Napi::Value sendDatagram(const Napi::CallbackInfo& info) {
   return number(info, result);
 }
 
+/** (fd, bytes). The kernel doubles the size, after cutting it to `net.core.wmem_max`. */
+inline Napi::Value setSendBuffer(const Napi::CallbackInfo& info) {
+  int fd = intOf(info[0]), bytes = intOf(info[1]);
+  return number(info, orErrno(setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes)));
+}
+
 inline void exportTo(Napi::Env env, Napi::Object exports) {
   exports["lockFile"] = Napi::Function::New<lockFile>(env);
   exports["setDirect"] = Napi::Function::New<setDirect>(env);
   exports["describeDevice"] = Napi::Function::New<describeDevice>(env);
   exports["describeFile"] = Napi::Function::New<describeFile>(env);
   exports["becomeIoFlusher"] = Napi::Function::New<becomeIoFlusher>(env);
+  exports["setSendBuffer"] = Napi::Function::New<setSendBuffer>(env);
   exports["sendDatagram"] = Napi::Function::New<sendDatagram>(env);
 }
 

@@ -81,6 +81,7 @@ export interface Addon {
   /** An alignment of 0 means that the file has no direct I/O. */
   describeFile(path: string): { birthNs?: bigint; directAlignmentBytes?: number };
   becomeIoFlusher(threadIds: number[]): number;
+  setSendBuffer(fd: number, sizeBytes: number): number;
   sendDatagram(address: Uint8Array, message: Uint8Array): number;
 }
 

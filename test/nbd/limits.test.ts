@@ -26,7 +26,7 @@ describe.each([true, false])('limits, reusing the read buffer: %s', (reuseReadBu
     client.send(...times(10_000, (cookie) => request(READ, 0, 4096, { cookie })));
     await roundTrips(await RawClient.open(address, { name: 'other' }));
     // The limit, and what the sockets hold.
-    expect(calls.length * 4096).toBeLessThan(2 * MIB);
+    expect(calls.length * 4096).toBeLessThan(3 * MIB);
     const replies = await client.take(10_000 * (16 + 4096));
     expect(times(10_000, (index) => replies.readUInt32BE(index * (16 + 4096) + 12))).toEqual(times(10_000, Number));
   });

@@ -1,5 +1,6 @@
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
 import { formatAddress } from '../address.js';
+import { native } from '../native.js';
 import type { BufferPool } from './buffer-pool.js';
 import { Inbox } from './inbox.js';
 import { Outbox } from './outbox.js';
@@ -19,6 +20,7 @@ export interface LinkOptions {
 }
 
 const NOTHING = new Uint8Array(0);
+const UNIX_SEND_BUFFER_BYTES = 512 * 1024;
 
 /** Joins a socket to an inbox and an outbox: no allocation for a read, and one vectored write for all its replies. */
 export class Link {
@@ -45,6 +47,7 @@ export class Link {
   ) {
     const { remoteAddress: host, remotePort: port = 0 } = socket;
     this.peer = host === undefined ? 'unix' : formatAddress({ host, port });
+    if (host === undefined) widenSendBuffer(socket);
     this.outbox = new Outbox(pool);
     const onread = { buffer: () => this.inbox.space(), callback: (length: number) => this.onRead(length) };
     this.socket = (reuseReadBuffer && readingInto(socket, onread)) || socket;
@@ -183,6 +186,16 @@ export class Link {
       this.flush();
       this.destroy(error as Error);
     }
+  }
+}
+
+/** TCP sizes its own buffer. A Unix socket's 208 KiB stay as they are, and do not hold even one large reply. */
+function widenSendBuffer(socket: Socket): void {
+  const fd = (socket as unknown as { _handle?: { fd?: number } | null })._handle?.fd;
+  try {
+    if (fd !== undefined) native().setSendBuffer(fd, UNIX_SEND_BUFFER_BYTES);
+  } catch {
+    // Without the addon it is only slower.
   }
 }
 
