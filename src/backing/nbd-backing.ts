@@ -11,7 +11,7 @@ import { ExportFlag } from '../block/nbd/wire.js';
 import { shakeHands } from './nbd/handshake.js';
 import { KnownStart } from './nbd/known-start.js';
 import { Reconnector } from './nbd/reconnector.js';
-import { ConnectionLost, Session } from './nbd/session.js';
+import { Session } from './nbd/session.js';
 import { type Change, sendChange, UnflushedLog } from './nbd/unflushed-log.js';
 
 export { isNbdUri } from '../block/nbd/uri.js';
@@ -135,19 +135,10 @@ class NbdBacking implements Backing {
 
   async flush(options?: CallOptions): Promise<void> {
     if (this.info.readOnly) return;
-    await this.remote.run(async (session) => {
-      const mark = this.unflushed?.mark ?? 0;
-      try {
-        await session.flush();
-      } catch (error) {
-        // The server may have dropped the data, and a second flush would prove nothing. A new session sends it again.
-        if (this.unflushed) session.retire(messageOf(error));
-        throw error;
-      }
-      // Nor does one that ran beside the flush that failed.
-      if (this.unflushed && !session.usable) throw new ConnectionLost('it ended during a flush');
-      this.unflushed?.forgetUpTo(mark);
-    }, options?.cancellation);
+    const { unflushed } = this;
+    const cancellation = options?.cancellation;
+    if (!unflushed) return this.remote.run((session) => session.flush(), cancellation);
+    await this.remote.run((session) => unflushed.flush(session, cancellation), cancellation);
   }
 
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {

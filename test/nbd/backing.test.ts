@@ -124,6 +124,34 @@ describe('an NBD backing', () => {
     expect(device.pages.get(0)[0]).toBe(1);
   });
 
+  it('does not trust a flush that overtakes one that fails', async () => {
+    const device = new MemoryDevice(MIB);
+    const backing = await open((await serveDevices({ device })).uri);
+    await backing.write(0, Buffer.alloc(512, 1));
+    // As with fsync, the first flush takes the error. Its reply is the slower one.
+    let fail;
+    const failure = new Promise((_, reject) => (fail = reject));
+    device.intercept = () => (device.pages.clear(), (device.intercept = undefined), failure);
+    const first = expect(backing.flush()).rejects.toMatchObject({ code: 'EIO' });
+    const second = backing.flush();
+    for (let round = 0; round < 2; round++) await read(backing, 4096, 512);
+    fail(new BlockError('EIO', 'dropped'));
+    await Promise.all([first, second]);
+    expect(device.pages.get(0)?.[0]).toBe(1);
+  });
+
+  it('lets the flushes that wait for another share the next one', async () => {
+    const device = new MemoryDevice(MIB);
+    const gate = stall(device, ({ kind }) => kind === 'flush');
+    const backing = await open((await serveDevices({ device })).uri);
+    const flushes = [backing.flush()];
+    await backing.write(0, Buffer.alloc(512, 1));
+    for (let count = 0; count < 5; count++) flushes.push(backing.flush());
+    gate.release();
+    await Promise.all(flushes);
+    expect(gate.calls).toHaveLength(2);
+  });
+
   it('writes nothing to another image that turns up at its URI, and goes on when its own is back', async () => {
     const device = new MemoryDevice(4 * MIB);
     await device.write(4096, Buffer.alloc(512, 1));

@@ -1,5 +1,7 @@
+import type { Cancellation } from '../../block/cancellation.js';
+import { messageOf } from '../../block/errors.js';
 import { RangeLock } from '../../block/range-lock.js';
-import { inPieces, type Session } from './session.js';
+import { ConnectionLost, inPieces, type Session } from './session.js';
 
 /** A write, or without `data`, zeroes. */
 export interface Change {
@@ -22,23 +24,24 @@ export function sendChange(session: Session, change: Change, fua = false): Promi
 export class UnflushedLog {
   bytes = 0;
   readonly changes: Change[] = [];
-  private forgotten = 0;
-
-  /** Stands for all that has been added so far. */
-  get mark(): number {
-    return this.forgotten + this.changes.length;
-  }
+  private readonly flushTurn = new RangeLock();
+  private flushesBegun = 0;
+  /** The number of the last flush that succeeded. */
+  private lastFlushed = 0;
 
   add(change: Change): void {
     this.changes.push({ ...change, data: change.data && new Uint8Array(change.data) });
     this.bytes += costOf(change);
   }
 
-  forgetUpTo(mark: number): void {
-    for (const change of this.changes.splice(0, Math.max(0, mark - this.forgotten))) {
-      this.bytes -= costOf(change);
-      this.forgotten++;
-    }
+  /**
+   * Flushes, and forgets what that covers. Flushes go one at a time: a server that drops data tells only one of them,
+   * and another's success could arrive first. Those that have waited share the next.
+   */
+  flush(session: Session, cancellation: Cancellation | undefined): Promise<void> {
+    const needed = this.flushesBegun + 1;
+    const work = (): Promise<void> | undefined => (this.lastFlushed < needed ? this.flushAlone(session) : undefined);
+    return this.flushTurn.run(0, 1, work, cancellation);
   }
 
   /** Sends every change again. A server may reorder what it has in flight, so those that overlap go one by one. */
@@ -49,6 +52,20 @@ export class UnflushedLog {
       const { offsetBytes, lengthBytes } = changes[index];
       return lock.run(offsetBytes, offsetBytes + lengthBytes, () => sendChange(session, changes[index]));
     });
+  }
+
+  private async flushAlone(session: Session): Promise<void> {
+    const [number, covered] = [++this.flushesBegun, this.changes.length];
+    try {
+      await session.flush();
+    } catch (error) {
+      // The server may have dropped the data, and a second flush would prove nothing. A new session sends it again.
+      session.retire(messageOf(error));
+      throw error;
+    }
+    if (!session.usable) throw new ConnectionLost('it ended during a flush');
+    this.lastFlushed = number;
+    for (const change of this.changes.splice(0, covered)) this.bytes -= costOf(change);
   }
 }
 
