@@ -195,11 +195,11 @@ describe('an NBD backing', () => {
 
 describeWith(['nbdkit', 'qemu-nbd'], 'an NBD backing on other servers', () => {
   const smallBlocks = 'blocksize-minimum=4K blocksize-preferred=4K blocksize-maximum=64K blocksize-error-policy=error';
-  const bare = (file) => [
+  const bare = (file, writeIf = 'true') => [
     'eval',
     `get_size=echo ${2 * MIB}`,
     `pread=dd if=${file} skip=$4 count=$3 iflag=count_bytes,skip_bytes status=none`,
-    `pwrite=dd of=${file} seek=$4 conv=notrunc oflag=seek_bytes status=none`,
+    `pwrite=if ${writeIf}; then dd of=${file} seek=$4 conv=notrunc oflag=seek_bytes status=none; else cat >/dev/null; fi`,
   ];
 
   it.each([
@@ -208,6 +208,8 @@ describeWith(['nbdkit', 'qemu-nbd'], 'an NBD backing on other servers', () => {
     ['no structured replies', (peer, file) => peer.nbdkit('--no-sr', 'file', file)],
     ['only EXPORT_NAME', (peer, file) => peer.nbdkit('--mask-handshake=0', 'file', file)],
     ['no flush, FUA, trim or zeroes', (peer, file) => peer.nbdkit('--filter=nozero', ...bare(file))],
+    // This one keeps only what comes with FUA.
+    ['FUA but no flush', (peer, file) => peer.nbdkit(...bare(file, 'echo "$5" | grep -q fua'), 'can_fua=echo native')],
     [
       'blocks of 4K to 64K',
       (peer, file) => peer.nbdkit('--filter=blocksize-policy', 'file', file, ...smallBlocks.split(' ')),

@@ -77,7 +77,7 @@ export class Session {
 
   /** `fua` needs a server that offers it, here and in `writeZeroes`. */
   write(offsetBytes: number, data: Uint8Array, { fua }: CallOptions = {}): Promise<void> {
-    const flags = fua ? CommandFlag.FUA : 0;
+    const flags = this.fuaFlag(fua);
     return inPieces(data.length, this.remote.maxPayloadBytes, (at, length) =>
       this.request(Command.WRITE, flags, offsetBytes + at, length, { data: data.subarray(at, at + length) }),
     );
@@ -89,7 +89,7 @@ export class Session {
         this.write(offsetBytes + at, ZEROES.subarray(0, length), { fua }),
       );
     }
-    const flags = (fua ? CommandFlag.FUA : 0) | (keepAllocated ? CommandFlag.NO_HOLE : 0);
+    const flags = this.fuaFlag(fua) | (keepAllocated ? CommandFlag.NO_HOLE : 0);
     return this.overRange(Command.WRITE_ZEROES, flags, offsetBytes, lengthBytes);
   }
 
@@ -97,7 +97,7 @@ export class Session {
     if (this.offers(ExportFlag.SEND_TRIM)) await this.overRange(Command.TRIM, 0, offsetBytes, lengthBytes);
   }
 
-  /** A server that offers no flush is taken to have no volatile cache. */
+  /** A server that offers neither flush nor FUA is taken to have no volatile cache. */
   async flush(): Promise<void> {
     if (this.offers(ExportFlag.SEND_FLUSH)) await this.request(Command.FLUSH, 0, 0, 0);
   }
@@ -134,6 +134,11 @@ export class Session {
     this.link.end();
     const timer = setTimeout(() => this.link.destroy(), GOODBYE_MS);
     void this.closed.then(() => clearTimeout(timer));
+  }
+
+  /** Where there is no flush, FUA on every change is the only way to make it durable. */
+  private fuaFlag(asked: boolean | undefined): number {
+    return asked || (this.offers(ExportFlag.SEND_FUA) && !this.offers(ExportFlag.SEND_FLUSH)) ? CommandFlag.FUA : 0;
   }
 
   private overRange(command: number, flags: number, offsetBytes: number, lengthBytes: number): Promise<void> {
