@@ -1,6 +1,7 @@
 import { readFileSync, truncateSync, writeFileSync, rmSync } from 'node:fs';
-import { createServer } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
+import { pipeline } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -89,6 +90,22 @@ describe('an NBD backing', () => {
     const stranger = createServer((socket) => socket.end('220 a mail server is ready\r\n')).listen(path);
     onTestFinished(() => void stranger.close());
     await expect(open(`nbd+unix:///?socket=${path}`)).rejects.toThrow('not an NBD server');
+  });
+
+  it.each([1, 7, 19])('understands a server whose replies come %i bytes at a time', async (step) => {
+    const { address } = await serveDevices({ disk: new MemoryDevice(MIB) });
+    const path = join(scratchFolder(), 'slow.sock');
+    async function* trickle(replies) {
+      for await (const bytes of replies) {
+        for (let at = 0; at < bytes.length; at += step) yield sleep(1, bytes.subarray(at, at + step));
+      }
+    }
+    const relay = createServer((client) => pipeline(client, connect(address), trickle, client, () => {})).listen(path);
+    onTestFinished(() => void relay.close());
+    const backing = await open(`nbd+unix:///?socket=${path}`);
+    expect(backing.info.sizeBytes).toBe(MIB);
+    await backing.write(512, Buffer.alloc(512, 'slow'));
+    expect(await read(backing, 512, 512)).toEqual(Buffer.alloc(512, 'slow'));
   });
 
   it('is open for writing only once on a host, under any spelling', async () => {

@@ -156,16 +156,23 @@ class Handshake {
 
   private async read(lengthBytes: number): Promise<FieldReader> {
     const { socket } = this;
-    for (;;) {
-      const bytes = lengthBytes === 0 ? Buffer.alloc(0) : (socket.read(lengthBytes) as Buffer | null);
-      if (bytes?.length === lengthBytes) return new FieldReader(bytes);
-      if (bytes || socket.destroyed) throw socket.errored ?? new Error('the server hung up during the handshake');
-      await new Promise<void>((resolve) => {
-        const wake = (): void => (socket.off('readable', wake).off('close', wake), resolve());
-        socket.on('readable', wake).on('close', wake);
-      });
+    const bytes = Buffer.alloc(lengthBytes);
+    for (let filled = 0; filled < lengthBytes;) {
+      // Part of a message is taken too: left in the socket, it would end every wait at once and starve the process.
+      const part = socket.read(Math.min(lengthBytes - filled, socket.readableLength || 1)) as Buffer | null;
+      if (part) filled += part.copy(bytes, filled);
+      else if (socket.destroyed) throw socket.errored ?? new Error('the server hung up during the handshake');
+      else await nextInput(socket);
     }
+    return new FieldReader(bytes);
   }
+}
+
+function nextInput(socket: Socket): Promise<void> {
+  return new Promise((resolve) => {
+    const wake = (): void => (socket.off('readable', wake).off('close', wake), resolve());
+    socket.on('readable', wake).on('close', wake);
+  });
 }
 
 function describeExport(fields: FieldReader, blockSizes?: FieldReader): RemoteExport {
