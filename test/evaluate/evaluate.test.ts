@@ -75,7 +75,7 @@ describeWith(['fio'], 'evaluate', () => {
       'tmp:dir',
     ]);
     const page = readFileSync(join(folder, 'report.html'), 'utf8');
-    for (const text of ['bystander:&lt;b&gt;other', 'a file is not an array', '>no cache</td>', '<svg'])
+    for (const text of ['bystander:&#60;b&#62;other', 'a file is not an array', '>no cache</td>', '<svg'])
       expect(page).toContain(text);
     expect(readFileSync(bystander, 'utf8')).toBe('kept\n');
     expect([statSync(target).size, writtenPages(target)]).toEqual([TARGET_PAGES * PAGE, [5]]);
