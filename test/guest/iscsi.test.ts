@@ -4,6 +4,7 @@ import { expect, it, onTestFinished } from 'vitest';
 import { describeWith } from '../support/tools.js';
 import { bootGuest, GUEST_TOOLS } from './harness/guest.js';
 import { startServer } from './harness/rig.js';
+import { SyncedFiles } from './harness/synced-files.js';
 
 const MIB = 2 ** 20;
 const INITIATOR = 'iqn.2026-01.invalid.test:guest';
@@ -27,15 +28,6 @@ node.conn[0].iscsi.DataDigest = CRC32C
 node.conn[0].timeo.noop_out_timeout = 120
 node.session.timeo.replacement_timeout = 600
 `;
-
-/** Each file is listed, with the checksum of its source, only once it and its folder are synced. */
-const LOAD = `
-  for ((n = 0; ; n++)); do
-    [ ! -e /run/enough ] || break
-    sum=$(head -c $((20000 + n % 7 * 50000)) /dev/urandom | tee /mnt/lun/$n | md5sum)
-    sync /mnt/lun/$n /mnt/lun
-    echo "\${sum% *} /mnt/lun/$n" >>/run/synced
-  done`;
 
 describeWith([...GUEST_TOOLS, 'iscsiadm', 'iscsid', 'mkfs.ext4'], 'open-iscsi', () => {
   it('keeps ext4 whole, and every synced file, while the server is killed under load', async () => {
@@ -66,30 +58,17 @@ describeWith([...GUEST_TOOLS, 'iscsiadm', 'iscsid', 'mkfs.ext4'], 'open-iscsi', 
       cat /sys/block/sda/queue/{write_cache,fua}`);
     expect(session).toMatch(/HeaderDigest: CRC32C[^]*DataDigest: CRC32C[^]*write back\n1$/);
 
-    const load = guest.run(`touch /run/synced; ${LOAD}`);
-    const moreFiles = (count) =>
-      guest.sh(`
-        touch /run/synced
-        wanted=$(($(wc -l </run/synced) + ${count}))
-        until (($(wc -l </run/synced) >= wanted)); do sleep 1; done`);
-    const whileLoaded = (work) => Promise.race([work, load.then(({ stderr }) => Promise.reject(new Error(stderr)))]);
-    await whileLoaded(moreFiles(4));
+    const synced = new SyncedFiles(guest, '/mnt/lun');
+    const load = synced.write();
+    await load.more(4);
     expect((await first.stop('KILL')).code).toBe(137);
     await startServer(guest, '/run/cache', FLAGS);
-    await whileLoaded(moreFiles(4));
-    await guest.sh('touch /run/enough');
-    expect(await load).toMatchObject({ code: 0, stderr: '' });
+    await load.more(4);
+    expect(await load.stop()).toMatchObject({ code: 0, stderr: '' });
 
-    const checked = await guest.sh(`
-      umount /mnt/lun
-      blockdev --flushbufs /dev/sda
-      e2fsck -fn /dev/sda >&2
-      mount /dev/sda /mnt/lun
-      md5sum --check /run/synced
-      fstrim /mnt/lun
-      umount /mnt/lun
-      iscsiadm --mode node --logout >&2`);
-    expect(checked.match(/: OK$/gm).length).toBeGreaterThanOrEqual(8);
+    await guest.sh('umount /mnt/lun; blockdev --flushbufs /dev/sda; e2fsck -fn /dev/sda; mount /dev/sda /mnt/lun');
+    expect(await synced.verify()).toBeGreaterThanOrEqual(8);
+    await guest.sh('fstrim /mnt/lun; umount /mnt/lun; iscsiadm --mode node --logout');
     const kernelLog = await guest.sh('dmesg');
     expect(kernelLog).toMatch(/detected conn error/);
     expect(kernelLog).not.toMatch(/I\/O error|EXT4-fs error/);
