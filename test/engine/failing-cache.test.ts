@@ -36,6 +36,27 @@ describe('a damaged dirty page', () => {
     expect(bench.status().lostBytes).toBe(0);
   });
 
+  it('does not count against max-dirty, which would keep out the write that mends it', async () => {
+    const bench = await withDirtyPages({ settings: { 'max-dirty': '16K', 'idle-flush': 'off' } });
+    await bench.write(BASE + 3 * PAGE, filled(4));
+    for (const value of [1, 2, 3, 4]) bench.damageData(value);
+    expect(await bench.drain()).toMatchObject({ lost: [{ bytes: 4 * PAGE }] });
+    await bench.write(BASE, filled(5, 4 * PAGE));
+    expect((await bench.drain()).complete).toBe(true);
+    expect(valuesOf(bench.bare(BASE, 4 * PAGE), PAGE)).toEqual([5, 5, 5, 5]);
+  });
+
+  it('is named as the cause when such pages fill the buffer', async () => {
+    const bench = await Bench.create({ slots: 8, settings: { 'idle-flush': 'off' } });
+    const loseOne = async (value) => {
+      await bench.write(BASE + value * PAGE, filled(value));
+      bench.damageData(value);
+      await bench.drain();
+    };
+    for (let value = 1; value <= 8; value++) await loseOne(value);
+    await expect(loseOne(9)).rejects.toThrow(/full of damaged pages.*--salvage/);
+  });
+
   it('is found by a live check', async () => {
     const bench = await withDirtyPages();
     bench.damageData(2);

@@ -25,7 +25,13 @@ export class SlotAccount {
     private readonly clock: Clock,
     private readonly timeoutMs: () => number,
     private readonly whyFull: () => BlockError,
+    private readonly damagedPages: () => number,
   ) {}
+
+  /** What counts against `max-dirty`. Damaged pages do not: only a write can end them, so they must not keep it out. */
+  get atRisk(): number {
+    return this.used - this.damagedPages();
+  }
 
   wait(wanted: number, ticket: number, cancellation: Cancellation | undefined): Promise<number[]> {
     return new Promise((resolve, reject) => {

@@ -105,7 +105,7 @@ export class SlotPool {
   /** What counts against `max-dirty` for this volume: another volume's stuck pages do not. */
   private usedBeside(asking: SlotAccount): number {
     let slots = 0;
-    for (const account of this.accounts) if (account === asking || !account.stuck) slots += account.used;
+    for (const account of this.accounts) if (account === asking || !account.stuck) slots += account.atRisk;
     return slots;
   }
 }

@@ -7,6 +7,7 @@ import type { DirtyPages } from '../buffer/dirty-pages.js';
 import type { VolumeCounters } from '../management.js';
 import type { VolumeSettings } from '../settings.js';
 import { SlotAccount } from '../buffer/slot-account.js';
+import { SlotState } from '../buffer/slot-table.js';
 
 /** What the engine keeps for a volume whether or not its backing is there. */
 export class Volume {
@@ -42,7 +43,8 @@ export class Volume {
     private readonly timeoutMs: () => number,
   ) {
     this.firstKey = pageKey(index, 0);
-    this.account = new SlotAccount(clock, timeoutMs, () => this.explain('the write buffer is full'));
+    const damagedPages = (): number => dirty.count(SlotState.Damaged);
+    this.account = new SlotAccount(clock, timeoutMs, () => this.fullError(damagedPages()), damagedPages);
   }
 
   get name(): string {
@@ -57,5 +59,10 @@ export class Volume {
   explain(what: string): BlockError {
     const cause = this.problem?.message ?? `the array has taken no write for ${formatTime(this.timeoutMs())}`;
     return new BlockError(this.problem?.code === 'ENOSPC' ? 'ENOSPC' : 'EIO', `${what}: ${cause}`);
+  }
+
+  private fullError(damagedPages: number): BlockError {
+    if (damagedPages === 0 || damagedPages < this.dirty.total) return this.explain('the write buffer is full');
+    return new BlockError('EIO', 'the write buffer is full of damaged pages: stop, and run "hibachi check --salvage"');
   }
 }
