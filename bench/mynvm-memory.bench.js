@@ -1,10 +1,9 @@
-import { join } from 'node:path';
+import { probeMemory } from './support/memory.js';
 import { figure, printTable, verdict } from './support/rounds.js';
-import { MIB, output } from './support/servers.js';
+import { MIB } from './support/servers.js';
 
 export const summary = "the engine's resident DRAM for each page of NVRAM, with mynvm's store and write buffer full";
 
-const PROBE = join(import.meta.dirname, 'support', 'memory-probe.js');
 /** Just above powers of two, where the write buffer's hash table is at its largest for the size. */
 const CACHE_BYTES = [2200 * MIB, 8500 * MIB];
 const TARGET_BYTES = 24;
@@ -13,10 +12,8 @@ export async function run() {
   const rows = [];
   for (const policy of ['mynvm', 'dram-first']) {
     const samples = [];
-    for (const cacheBytes of CACHE_BYTES) {
-      const flags = ['--expose-gc', '--max-semi-space-size=1'];
-      samples.push(JSON.parse(await output(process.execPath, [...flags, PROBE, policy, String(cacheBytes)])));
-    }
+    for (const sizeBytes of CACHE_BYTES)
+      samples.push(await probeMemory({ settings: { policy }, sizeBytes, writtenShare: 0.15 }));
     // The difference between two sizes leaves out what does not grow with NVRAM: the runtime, buffers, the reserve.
     const [small, large] = samples;
     const perPage = (large.residentBytes - small.residentBytes) / (large.slots - small.slots);
