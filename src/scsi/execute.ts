@@ -47,6 +47,7 @@ function dispatch(task: Task, unit: LogicalUnit | undefined, command: Command | 
     if (task.inLimitBytes > 0) throw new CheckCondition(Sense.invalidFieldInInformationUnit);
     if (unit.device.info.readOnly) throw new CheckCondition(Sense.writeProtected);
     if (unit.modes.current.writeProtect) throw new CheckCondition(Sense.softwareWriteProtected);
+    task.writes = true;
     task.fua = !unit.modes.current.writeCache;
   }
   return command.run(task, unit);

@@ -12,6 +12,8 @@ export class LogicalUnit {
   readonly blockBytes: number;
   readonly modes: Modes;
   readonly reservations: Reservations;
+  /** Aborted writes that the device still has. They may yet land, and they outlast their sessions. */
+  private readonly strayWrites = new Set<Task>();
   private notedBytes: number;
   private lastChange: Promise<unknown> = Promise.resolve();
 
@@ -39,6 +41,17 @@ export class LogicalUnit {
   offsetOf(lba: number, count: number): number {
     if (lba + count > this.blocks) throw new CheckCondition(Sense.lbaOutOfRange);
     return lba * this.blockBytes;
+  }
+
+  noteStrayWrite(task: Task): void {
+    this.strayWrites.add(task);
+    void task.settled?.then(() => this.strayWrites.delete(task));
+  }
+
+  /** Resolves when the device is done with the writes of these initiator ports that have been aborted so far. */
+  async outwaitStrayWrites(portNames: readonly string[]): Promise<void> {
+    const theirs = [...this.strayWrites].filter(({ nexus }) => portNames.includes(nexus.port.name));
+    for (const { settled } of theirs) await settled;
   }
 
   /** Runs changes to the shared state one at a time, since each may wait for its record to be stored. */

@@ -117,20 +117,17 @@ export class Nexus {
     this.abortEach([task], false);
   }
 
-  /**
-   * Aborts the tasks for some units, or all. With `tell`, they end with TASK ABORTED: their initiator did not ask for it.
-   * Returns them.
-   */
-  abortTasks(luns: readonly number[] | undefined, tell: boolean, except?: Task): Task[] {
+  /** Aborts the tasks for some units, or all. With `tell`, they end with TASK ABORTED: their initiator did not ask for it. */
+  abortTasks(luns: readonly number[] | undefined, tell: boolean, except?: Task): void {
     const chosen = [...this.tasks].filter((task) => task !== except && (luns?.includes(task.lun) ?? true));
     this.abortEach(chosen, tell);
-    return chosen;
   }
 
   private abortEach(tasks: readonly Task[], tell: boolean): void {
     // All end before any is released, or the room that one leaves would let the next one start.
     const idle = tasks.filter((task) => task.stage !== 'running');
     for (const task of tasks) {
+      if (task.writes) this.unit(task.lun)?.noteStrayWrite(task);
       task.cancellation.cancel();
       this.end(task);
       if (!tell) continue;

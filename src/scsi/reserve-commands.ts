@@ -89,7 +89,7 @@ export async function persistentReserveOut(task: Task, unit: LogicalUnit): Promi
   if (list[20] & SPECIFY_PORTS) throw invalidParameter(20);
   if (lengthBytes > PARAMETER_BYTES) throw new CheckCondition(Sense.parameterListLengthError);
 
-  const aborted = await unit.change(task, async () => {
+  const fenced = await unit.change(task, async () => {
     if (unit.reservations.unitHolder !== undefined) throw new ReservationConflict();
     const change = new RegistryChange(unit.reservations.registry.copy(), port.name);
     apply(change, action, task.cdb[2], list);
@@ -97,10 +97,11 @@ export async function persistentReserveOut(task: Task, unit: LogicalUnit): Promi
     for (const { sense, ports } of change.attentions) target.raise(unit, sense, (name) => ports.includes(name));
     if (action !== ReserveOut.preemptAndAbort) return [];
     const victims = [...target.nexuses].filter((nexus) => change.preempted.includes(nexus.port.name));
-    return victims.flatMap((nexus) => nexus.abortTasks([unit.lun], true, task));
+    for (const nexus of victims) nexus.abortTasks([unit.lun], true, task);
+    return change.preempted;
   });
   // The host goes on to read what the fenced one left, so none of that one's writes may still be under way.
-  for (const { settled } of aborted) await settled;
+  await unit.outwaitStrayWrites(fenced);
 }
 
 function apply(change: RegistryChange, action: number, scopeAndType: number, list: Buffer): void {

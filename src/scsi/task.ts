@@ -13,6 +13,8 @@ export type TaskAttribute = 'simple' | 'ordered' | 'headOfQueue';
 export abstract class Task implements CallOptions {
   readonly cancellation = new Cancellation();
   fua = false;
+  /** It has passed the checks of a command that changes blocks. */
+  writes = false;
   stage: 'new' | 'awaitingData' | 'awaitingTurn' | 'running' | 'ended' = 'new';
   /** Resolves when the device is done with a command that did not complete inline, aborted or not. */
   settled: Promise<void> | undefined = undefined;

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { BlockError } from '../../src/block/errors.js';
@@ -65,11 +66,34 @@ describe('persistent reservations', () => {
     let fenced = false;
     const fencing = out(b, PREEMPT_AND_ABORT, { key: 0xb, other: 0xa, type: EXCLUSIVE }).finally(() => (fenced = true));
     expect([await begun, await queued]).toEqual(['aborted', 'aborted']);
-    await new Promise((resolve) => setImmediate(resolve));
+    await setImmediate();
     expect(fenced).toBe(false);
     gate.release();
     expect(await fencing).toBe('good');
     expect(await b.data(read(0, 1))).toEqual(blocksOf(1));
+  });
+
+  it.each([
+    ['its session is lost', ({ a, target }) => target.disconnect(a.nexus)],
+    ['it has aborted them itself', ({ a }) => a.nexus.abortTasks([0], false)],
+  ])("wait for the loser's writes also when %s", async (_, giveUp) => {
+    const rig = await reserved(REGISTRANTS_ONLY);
+    const gate = stall(rig.device, ({ kind }) => kind === 'write');
+    void tryWrite(rig.a);
+    giveUp(rig);
+    const fencing = out(rig.b, PREEMPT_AND_ABORT, { key: 0xb, other: 0xa, type: EXCLUSIVE });
+    expect(await Promise.race([fencing, setImmediate('waiting')])).toBe('waiting');
+    gate.release();
+    expect(await fencing).toBe('good');
+  });
+
+  it("wait neither for the loser's reads nor for the aborted writes of others", async () => {
+    const { a, b, device } = await reserved(REGISTRANTS_ONLY);
+    stall(device, () => true);
+    void a.send(read(8, 1));
+    b.nexus.abort(b.send(write(0, 1), blocksOf(1)).task);
+    const fencing = out(b, PREEMPT_AND_ABORT, { key: 0xb, other: 0xa, type: EXCLUSIVE });
+    expect(await Promise.race([fencing, setImmediate('waiting')])).toBe('good');
   });
 
   it('name each registrant in the full status', async () => {
