@@ -1,4 +1,4 @@
-import type { SharedDevice } from '../block/block-device.js';
+import type { CallOptions, Completion, SharedDevice } from '../block/block-device.js';
 import type { Export } from '../block/export.js';
 import { Modes } from './modes.js';
 import { Reservations } from './reservations.js';
@@ -41,6 +41,15 @@ export class LogicalUnit {
   offsetOf(lba: number, count: number): number {
     if (lba + count > this.blocks) throw new CheckCondition(Sense.lbaOutOfRange);
     return lba * this.blockBytes;
+  }
+
+  /** A host that was told that a write is aborted must not see its blocks change, so a read waits for a stray one. */
+  read(offsetBytes: number, into: Uint8Array, options: CallOptions): Completion {
+    const { device } = this;
+    if (this.strayWrites.size === 0) return device.read(offsetBytes, into, options);
+    // Getting hold of the range is the wait. Reading under the hold would keep writes out for as long as a miss takes.
+    const quiet = device.hold(offsetBytes, into.length, () => Promise.resolve(), options);
+    return quiet.then(() => device.read(offsetBytes, into, options));
   }
 
   noteStrayWrite(task: Task): void {

@@ -45,7 +45,7 @@ export function read(task: Task, unit: LogicalUnit): Completion {
   const offsetBytes = lbaOf(cdb) * blockBytes;
   const into = task.allocate(Math.ceil(wantedBytes / blockBytes) * blockBytes);
   task.dataIn = into.length === wantedBytes ? into : into.subarray(0, wantedBytes);
-  const reading = device.read(offsetBytes, into, task);
+  const reading = unit.read(offsetBytes, into, task);
   // With FUA, what was read must be on the medium. A flush after the read covers all that it can have seen.
   return fua ? Promise.resolve(reading).then(() => device.flush(task)) : reading;
 }
@@ -124,7 +124,7 @@ async function readBack(
   unit: LogicalUnit,
   lengthBytes: number,
   expected: Buffer | undefined,
-  source: Pick<LogicalUnit['device'], 'read'> = unit.device,
+  source: Pick<LogicalUnit, 'read'> = unit,
 ): Promise<void> {
   const offsetBytes = lbaOf(task.cdb) * unit.blockBytes;
   const buffer = Buffer.allocUnsafeSlow(Math.min(lengthBytes, PIECE_BYTES));

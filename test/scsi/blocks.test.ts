@@ -220,6 +220,26 @@ describe('provisioning', () => {
   });
 });
 
+describe('an aborted write that the device still has', () => {
+  it.each([
+    ['READ', (host) => host.data(read(0, 1)), blocksOf(1)],
+    ['VERIFY', (host) => host.outcome(cdb16(0x8f, 0x02, 0, 1), blocksOf(1)), 'good'],
+  ])('holds back a %s of its blocks, and of no others', async (_, look, seen) => {
+    const { a, b, device } = await setUp();
+    // As in the engine, a read does not wait for a write.
+    device.read = (offset, into) => device.peek(offset, into);
+    const gate = stall(device, ({ kind }) => kind === 'write');
+    a.nexus.abort(a.send(write(0, 1), blocksOf(1)).task);
+    const looking = look(b);
+    expect(await b.data(read(8, 1))).toEqual(blocksOf(0));
+    await tick();
+    gate.release();
+    expect(await looking).toEqual(seen);
+    await tick();
+    expect(b.send(read(0, 1)).task.stage).toBe('ended');
+  });
+});
+
 describe('task attributes', () => {
   it('runs an ordered task after the older ones and before the newer', async () => {
     const { a, device } = await setUp();
