@@ -75,11 +75,11 @@ export function modeSense(task: Task, unit: LogicalUnit): undefined {
   task.reply(data, short ? cdb[4] : cdb.readUInt16BE(7));
 }
 
-export function modeSelect(task: Task, unit: LogicalUnit): Promise<void> {
+export async function modeSelect(task: Task, unit: LogicalUnit): Promise<void> {
   const { cdb, nexus } = task;
   const short = cdb[0] === 0x15;
   const list = task.parameters(short ? cdb[4] : cdb.readUInt16BE(7));
-  return unit.change(task, async () => {
+  const { writeCache, writeProtect } = await unit.change(task, async () => {
     const before = unit.modes.current;
     let values = before;
     let at = list.length === 0 ? 0 : checkHeader(list, short, unit);
@@ -88,11 +88,16 @@ export function modeSelect(task: Task, unit: LogicalUnit): Promise<void> {
     for (; at < list.length; at += 2 + list[at + 1]) values = applyPage(list, at, values);
 
     await unit.modes.select(values, (cdb[1] & 0x01) !== 0);
-    if (sameModes(values, before)) return;
-    nexus.target.raise(unit, Sense.modeParametersChanged, (name) => name !== nexus.port.name);
-    const stopsCaching = (before.writeCache && !values.writeCache) || (values.writeProtect && !before.writeProtect);
-    if (stopsCaching) await unit.device.flush();
+    if (!sameModes(values, before)) {
+      nexus.target.raise(unit, Sense.modeParametersChanged, (name) => name !== nexus.port.name);
+    }
+    return values;
   });
+  if (writeCache && !writeProtect) return;
+  // No host will flush the writes that began under the old modes. Even with no change: this may be a second try.
+  const begun = [...nexus.target.nexuses].flatMap((each) => each.runningWrites(unit.lun));
+  for (const { settled } of begun) await settled;
+  await unit.device.flush();
 }
 
 /** Returns where the pages start. A block descriptor may only repeat what is so. */

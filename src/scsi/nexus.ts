@@ -81,6 +81,10 @@ export class Nexus {
     }
   }
 
+  runningWrites(lun: number): Task[] {
+    return [...this.tasks].filter((task) => task.writes && task.lun === lun);
+  }
+
   /** Gives a place in the task set to a task that the transport cannot start yet. */
   enter(task: Task): void {
     task.stage = 'awaitingData';

@@ -1,7 +1,9 @@
+import { setImmediate } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
+import { BlockError } from '../../src/block/errors.js';
 import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
-import { blocksOf, bytes, read, READ_CAPACITY_16, REPORT_LUNS, TEST_UNIT_READY, vpd, write } from './cdb.js';
+import { blocksOf, bytes, read, READ_CAPACITY_16, REPORT_LUNS, stall, TEST_UNIT_READY, vpd, write } from './cdb.js';
 import { Host, setUp } from './host.js';
 
 const INQUIRY = bytes('12 00 00 00ff 00');
@@ -106,6 +108,35 @@ describe('mode pages', () => {
       ['write', true],
     ]);
     expect((await modePage(restarted.a, 0x08))[2]).toBe(0);
+  });
+
+  it('commit the writes that were under way when WCE went off', async () => {
+    const { a, b, device } = await setUp();
+    const page = (await modePage(a, 0x08)).fill(0, 2, 3);
+    const pagesAtFlush = [];
+    const gate = stall(device, ({ kind }) => {
+      if (kind === 'flush') pagesAtFlush.push(device.pages.size);
+      return kind === 'write';
+    });
+    const both = [b.outcome(write(0, 1), blocksOf(1)), select(a, page)];
+    await setImmediate();
+    gate.release();
+    expect([await Promise.all(both), pagesAtFlush]).toEqual([['good', 'good'], [1]]);
+  });
+
+  it('flush again when a host repeats a change whose flush failed', async () => {
+    const { a, device } = await setUp();
+    const page = (await modePage(a, 0x08)).fill(0, 2, 3);
+    device.intercept = () => Promise.reject(new BlockError('EIO', 'injected'));
+    expect([await select(a, page), await select(a, page)]).toEqual(['03/0c/00', '03/0c/00']);
+  });
+
+  it('hold up no reservation while their flush hangs', async () => {
+    const { a, device } = await setUp();
+    const gate = stall(device, () => true);
+    void select(a, (await modePage(a, 0x08)).fill(0, 2, 3));
+    await gate.reached;
+    expect(await Promise.race([a.outcome(bytes('16 00000000 00')), setImmediate('waiting')])).toBe('good');
   });
 
   it('keep SWP and D_SENSE over a reset only if they were saved', async () => {
