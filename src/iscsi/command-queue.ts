@@ -116,6 +116,15 @@ export class CommandQueue implements TaskOwner {
     this.giveBackMemory();
   }
 
+  /** For a task that has waited for memory or for its turn. If not, it starts when the initiator is next heard. */
+  mayStartLate(task: IscsiTask): boolean {
+    if (this.inDoubt.has(task)) return false;
+    const mayWrite = task.inLimitBytes === 0 && task.hasAllData;
+    if (!mayWrite || performance.now() - this.heardMs < RECENT_MS) return true;
+    if (this.inDoubt.add(task).size === 1) this.writer.ping();
+    return false;
+  }
+
   onEnded(task: IscsiTask): void {
     if (this.tasks.size === 0) return;
     this.tasks.delete(task.tag);
@@ -163,9 +172,7 @@ export class CommandQueue implements TaskOwner {
       if (!this.makeRoomFor(task)) break;
       this.waiting.delete(task);
       this.admit(task);
-      const readyWrite = task.outLimitBytes > 0 && task.hasAllData;
-      if (!readyWrite || performance.now() - this.heardMs < RECENT_MS) this.advance(task);
-      else if (this.inDoubt.add(task).size === 1) this.writer.ping();
+      if (this.mayStartLate(task)) this.advance(task);
     }
     this.admitting = false;
   }

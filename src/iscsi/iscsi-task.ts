@@ -20,6 +20,7 @@ export interface TaskOwner {
   readonly writer: PduWriter;
   readonly pool: BufferPool;
   readonly parameters: Parameters;
+  mayStartLate(task: IscsiTask): boolean;
   onEnded(task: IscsiTask): void;
   onReleased(task: IscsiTask): void;
 }
@@ -140,6 +141,10 @@ export class IscsiTask extends Task {
     header.setWord(At.residual, Math.abs(residual));
     const hasSense = this.status === Status.checkCondition;
     writer.send(hasSense ? Buffer.of(0, this.sense.length, ...this.sense) : NO_BYTES);
+  }
+
+  override mayStartLate(): boolean {
+    return this.owner.mayStartLate(this);
   }
 
   onEnded(): void {

@@ -166,7 +166,9 @@ export class Nexus {
   }
 
   private startWaiting(): void {
-    for (const task of this.tasks) if (task.stage === 'awaitingTurn') this.start(task);
+    for (const task of this.tasks) {
+      if (task.stage === 'awaitingTurn' && this.hasTurn(task) && task.mayStartLate()) this.start(task);
+    }
   }
 
   private hasTurn(task: Task): boolean {

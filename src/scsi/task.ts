@@ -41,6 +41,11 @@ export abstract class Task implements CallOptions {
   /** Memory for data that goes to the initiator. Its content is arbitrary. */
   abstract allocate(bytes: number): Buffer;
 
+  /** Asked when a task that has waited gets its turn. A transport that says no calls `start` itself, later. */
+  mayStartLate(): boolean {
+    return true;
+  }
+
   /** The task has left the task set. After an abort, the device may still be using its buffers. */
   abstract onEnded(): void;
 

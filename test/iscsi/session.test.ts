@@ -282,6 +282,21 @@ describe('the end of a session', () => {
     expect(await host.finish()).toMatchObject({ tag, outcome: 'good' });
   });
 
+  it('may go unnoticed while a write waits behind an ordered task, too', async () => {
+    const { host, device } = await session();
+    const gate = stall(device, ({ kind }) => kind === 'flush');
+    const ordered = host.request({ opcode: 0x01, flags: 0x82, cdb: SYNCHRONIZE_CACHE });
+    const tags = [startWrite(host, 0, 1), startWrite(host, 0, 2)];
+    await host.ping();
+    await sleep(1100);
+    gate.release();
+    expect((await host.finish()).tag).toBe(ordered);
+    expect([(await host.next()).opcode, device.pages.size]).toEqual([0x20, 0]);
+    host.send({ opcode: 0x40, words: { 16: NONE } });
+    for (const tag of tags) expect(await host.finish()).toMatchObject({ tag, outcome: 'good' });
+    expect(await blockAt(host, 0)).toEqual(blocksOf(2));
+  });
+
   it('follows a logout, but not one for recovery', async () => {
     const { host } = await session();
     for (const [reason, response] of [
