@@ -91,12 +91,12 @@ export class CommandQueue implements TaskOwner {
   }
 
   /** Data for a task that is gone was on its way when the task was aborted, and is dropped. */
-  onDataOut(header: Header, intact: boolean): void {
+  onDataOut(header: Header, data: Buffer, intact: boolean): void {
     const task = this.tasks.get(header.taskTag);
     if (task === undefined) return;
     if (!task.inBurst) return this.writer.reject(header, RejectReason.protocolError);
     this.gaveData = true;
-    task.receive(header, intact);
+    task.receive(header, data, intact);
     this.advance(task);
   }
 

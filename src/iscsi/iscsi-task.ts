@@ -114,8 +114,10 @@ export class IscsiTask extends Task {
   }
 
   /** Counts a Data-Out PDU of the burst that is under way. */
-  receive(header: Header, intact: boolean): void {
+  receive(header: Header, data: Buffer, intact: boolean): void {
     this.fault = this.faultOf(header) ?? (intact ? undefined : Sense.protocolCrcError);
+    // A segment that began to arrive before its R2T went elsewhere, and its place still has another request's bytes.
+    if (data.length > 0 && data.buffer !== this.dataOut.buffer) this.fault ??= Sense.dataPhaseError;
     this.receivedBytes += header.dataBytes;
     this.dataOutSn++;
     if (!(header.flags & FINAL) && this.receivedBytes < this.burstEnd) return;

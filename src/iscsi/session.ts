@@ -52,7 +52,7 @@ export class Session implements PduSink {
     const { writer, window } = this.channel;
     const { opcode } = header;
     if (!intact) writer.reject(header, RejectReason.dataDigest);
-    if (opcode === Opcode.dataOut && commands) return commands.onDataOut(header, intact);
+    if (opcode === Opcode.dataOut && commands) return commands.onDataOut(header, data, intact);
     if (!intact) throw new ProtocolError('a data digest is wrong: the network damaged a PDU');
     if (opcode === Opcode.login) throw new ProtocolError('a login request came after login');
     if (opcode > Opcode.logout || opcode === Opcode.dataOut) return writer.reject(header, RejectReason.notSupported);

@@ -92,6 +92,24 @@ describe('transfers', () => {
     expect(await blockAt(host, 0)).toEqual(blocksOf(0));
   });
 
+  it('fail a write whose data began to arrive before it was asked for', async () => {
+    const { host, device } = await session();
+    let fail;
+    const hung = new Promise((_, reject) => (fail = reject));
+    device.intercept = ({ kind }) => (kind === 'read' ? hung : undefined);
+    for (const lba of [65536, 131072]) host.command(read(lba, 65536), { reads: 32 * MIB });
+    const tag = host.command(write(0, 1), { writes: 512 });
+    const early = encodePdu({ opcode: 0x05, words: { 16: tag, 20: 1 }, data: blocksOf(1) });
+    // In one piece with a ping, whose echo shows that the header has been read.
+    host.socket.write(Buffer.concat([encodePdu({ opcode: 0x40, words: { 16: 999 } }), early.subarray(0, 100)]));
+    await host.next();
+    fail(new BlockError('EIO', 'injected'));
+    const replies = [await host.next(), await host.next(), await host.next()];
+    expect(replies.find(({ opcode }) => opcode === 0x31).word(20)).toBe(1);
+    host.socket.write(early.subarray(100));
+    expect([(await host.finish()).outcome, device.pages.size]).toEqual(['0b/4b/00', 0]);
+  });
+
   it('refuse immediate data that was not agreed', async () => {
     const { host } = await session({ ImmediateData: 'No' });
     startWrite(host, 0, 1);
