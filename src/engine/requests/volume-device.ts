@@ -9,6 +9,7 @@ import {
   refuseRange,
   type SharedDevice,
 } from '../../block/block-device.js';
+import { sleep } from '../../block/clock.js';
 import { BlockError } from '../../block/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { RangeLock } from '../../block/range-lock.js';
@@ -178,6 +179,8 @@ export class VolumeDevice implements SharedDevice {
     const bytes = this.cache.scratch.take(PREFETCH_STEP_PAGES);
     try {
       for (let done = 0; done < lengthBytes; done += bytes.length) {
+        // Hits complete inline, and gigabytes of them would keep every other host waiting.
+        if (done > 0) await sleep(this.cache.clock, 0);
         const into = part(bytes, 0, Math.min(bytes.length, lengthBytes - done));
         await (this.admit(options) ?? this.reader.read(offsetBytes + done, into, true));
       }
