@@ -38,7 +38,7 @@ export async function checkCache(driver: NvramDriver, onProgress?: (fraction: nu
     );
     await verifySlots(media, slots, dirty, (slot, verdict) => {
       const mask = slots.lost[slot] | (verdict === 'intact' ? 0 : slots.valid[slot]);
-      lists[volumeIndexOf(slots.key[slot])].add(pageOf(slots.key[slot]), mask);
+      lists[volumeIndexOf(slots.keyOf(slot))].add(pageOf(slots.keyOf(slot)), mask);
     });
     pagesChecked += dirty.length;
     onProgress?.(end / slots.count);
@@ -69,7 +69,7 @@ export async function storeSetting(driver: NvramDriver, key: string, value: stri
 function describe(media: Media, { slots, unreadable }: Findings): InspectedStatus {
   const counts = media.catalog.volumes.map(() => 0);
   for (let slot = 0; slot < slots.count; slot++) {
-    if (slots.state[slot] === SlotState.Held) counts[volumeIndexOf(slots.key[slot])]++;
+    if (slots.state[slot] === SlotState.Held) counts[volumeIndexOf(slots.keyOf(slot))]++;
   }
   const volumes = media.catalog.volumes.map((record, index) => storedVolumeStatus(record, counts[index]));
   return { ...storedStatus(media, volumes), damagedHeaders: unreadable.length };

@@ -16,7 +16,7 @@ export async function verifyDirtyPages(cache: Cache, status: () => StoredStatus)
   let pagesChecked = 0;
 
   const verify = async (slot: number): Promise<void> => {
-    const [volume, page, valid] = [buffer.volumeOf(slot), pageOf(slots.key[slot]), slots.valid[slot]];
+    const [volume, page, valid] = [buffer.volumeOf(slot), pageOf(slots.keyOf(slot)), slots.valid[slot]];
     const bytes = scratch.take();
     let lost = slots.lost[slot];
     try {

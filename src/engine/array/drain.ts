@@ -79,8 +79,8 @@ async function leftovers(
   if (trouble || volume.dirty.lostBytes > 0) {
     await cache.eachSlot((slot, state) => {
       if (!isDirty(state) || cache.buffer.volumeOf(slot) !== volume) return;
-      lost.add(pageOf(slots.key[slot]), slots.lost[slot]);
-      if (trouble && state !== SlotState.Damaged) kept.add(pageOf(slots.key[slot]), slots.valid[slot]);
+      lost.add(pageOf(slots.keyOf(slot)), slots.lost[slot]);
+      if (trouble && state !== SlotState.Damaged) kept.add(pageOf(slots.keyOf(slot)), slots.valid[slot]);
     });
   }
   if (!trouble) return { kept: [], lost: lost.report(volume.name) };

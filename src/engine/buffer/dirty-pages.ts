@@ -77,7 +77,7 @@ export class DirtyPages {
     const { valid, lost, state } = this.slots;
     if (isDirty(state[slot])) {
       this.noteLost(slot, lost[slot], lost[slot] | valid[slot]);
-      lost[slot] |= valid[slot];
+      this.slots.setLost(slot, lost[slot] | valid[slot]);
     }
     valid[slot] = 0;
   }
@@ -111,7 +111,7 @@ export class DirtyPages {
     for (let index = 0; index < keys.length; index++) {
       const slot = this.first(this.hasDue ? this.due : this.queue);
       this.lists.remove(slot);
-      keys[index] = this.slots.key[slot];
+      keys[index] = this.slots.keyOf(slot);
     }
     return keys.sort();
   }
@@ -131,7 +131,7 @@ export class DirtyPages {
   }
 
   private noteLost(slot: number, before: number, after: number): void {
-    const page = pageOf(this.slots.key[slot]);
+    const page = pageOf(this.slots.keyOf(slot));
     this.lostBytes += maskBytes(after) - maskBytes(before);
     this.lostPages.delete(page);
     if (after !== 0 && this.lostPages.size < MAX_LISTED_LOST_PAGES) this.lostPages.set(page, after);

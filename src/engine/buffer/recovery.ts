@@ -34,7 +34,7 @@ export async function survey(media: Media): Promise<Findings> {
   let highestSequence = media.committedSequence ?? 0;
 
   const consider = (slot: number): void => {
-    const rival = slots.find(slots.key[slot]);
+    const rival = slots.find(slots.keyOf(slot));
     if (rival !== NO_SLOT) {
       if (sequences[rival] > sequences[slot]) return void stale.push(slot);
       slots.unindex(rival);
@@ -52,9 +52,9 @@ export async function survey(media: Media): Promise<Findings> {
     highestSequence = Math.max(highestSequence, sequence);
     const volumeIndex = indexOf.get(volumeId);
     if (volumeIndex === undefined) return void stale.push(slot);
-    slots.key[slot] = pageKey(volumeIndex, page);
+    slots.setKey(slot, pageKey(volumeIndex, page));
     slots.valid[slot] = valid;
-    slots.lost[slot] = lost;
+    slots.setLost(slot, lost);
     slots.crc[slot] = dataCrc;
     sequences[slot] = sequence;
     if (condition === 'half') halves.push(slot);
@@ -102,7 +102,7 @@ export async function recover(media: Media, salvage: boolean): Promise<Findings>
   await media.store.repair();
   await inGroups(stale, (slot) => driver.write(headerOffset(layout, slot), codec.empty(slot)));
   await inGroups([...halves], ([slot, sequence]) => {
-    const [key, valid, lost, dataCrc] = [slots.key[slot], slots.valid[slot], slots.lost[slot], slots.crc[slot]];
+    const [key, valid, lost, dataCrc] = [slots.keyOf(slot), slots.valid[slot], slots.lost[slot], slots.crc[slot]];
     const volumeId = media.catalog.volumes[volumeIndexOf(key)].id;
     const header = codec.encode(slot, { volumeId, page: pageOf(key), sequence, valid, lost, dataCrc });
     return driver.write(headerOffset(layout, slot), header);

@@ -35,50 +35,78 @@ export function isNewest(state: number): boolean {
   return state >= SlotState.Held && state <= SlotState.Written;
 }
 
+/** Longer chains than usual: the table is the larger part of what a big cache costs in DRAM. */
+const SLOTS_PER_BUCKET = 3;
+const BUCKET_GROUP = 8;
+
 export class SlotTable {
   readonly state: Uint8Array;
-  readonly key: Float64Array;
   readonly crc: Uint32Array;
   readonly valid: Uint8Array;
+  /** Change it with `setLost`. */
   readonly lost: Uint8Array;
-  /** Both hold a slot plus one, so that untouched memory means "none". */
-  private readonly buckets: Int32Array;
+  /** Two words a slot, so that a step along a chain loads one cache line: the key's low half, and the next slot. */
   private readonly chain: Int32Array;
+  private readonly keyHigh: Uint16Array;
+  /** Buckets and chains hold a slot plus one, so that untouched memory means "none". */
+  private readonly buckets: Int32Array;
+  private readonly scale: number;
   private indexed = 0;
 
   constructor(readonly count: number) {
+    const buckets = Math.ceil(count / SLOTS_PER_BUCKET);
     this.state = new Uint8Array(count);
-    this.key = new Float64Array(count);
     this.crc = new Uint32Array(count);
     this.valid = new Uint8Array(count);
     this.lost = new Uint8Array(count);
-    this.buckets = new Int32Array(2 ** Math.floor(Math.log2(count)));
-    this.chain = new Int32Array(count);
+    this.chain = new Int32Array(2 * count);
+    this.keyHigh = new Uint16Array(count);
+    this.buckets = new Int32Array(buckets + BUCKET_GROUP);
+    this.scale = buckets / 2 ** 32;
+  }
+
+  keyOf(slot: number): number {
+    return this.keyHigh[slot] * 2 ** 32 + (this.chain[2 * slot] >>> 0);
+  }
+
+  /** The slot must not be in the index. With `MAX_VOLUMES` volumes, a key has 46 bits. */
+  setKey(slot: number, key: number): void {
+    this.chain[2 * slot] = key | 0;
+    this.keyHigh[slot] = key / 2 ** 32;
+  }
+
+  /** The masks are nearly always 0, and memory that is never written is never resident. */
+  setLost(slot: number, mask: number): void {
+    if (this.lost[slot] !== mask) this.lost[slot] = mask;
   }
 
   find(key: number): number {
     if (this.indexed === 0) return NO_SLOT;
-    let slot = this.buckets[this.bucketOf(key)] - 1;
-    while (slot !== NO_SLOT && this.key[slot] !== key) slot = this.chain[slot] - 1;
+    const { chain, keyHigh } = this;
+    const low = key | 0;
+    const high = (key / 2 ** 32) | 0;
+    let slot = this.buckets[this.bucketOf(low, high)] - 1;
+    while (slot !== NO_SLOT && (chain[2 * slot] !== low || keyHigh[slot] !== high)) slot = chain[2 * slot + 1] - 1;
     return slot;
   }
 
   /** The slot's page must not be in the index. */
   index(slot: number): void {
-    const bucket = this.bucketOf(this.key[slot]);
-    this.chain[slot] = this.buckets[bucket];
+    const bucket = this.bucketOf(this.chain[2 * slot], this.keyHigh[slot]);
+    this.chain[2 * slot + 1] = this.buckets[bucket];
     this.buckets[bucket] = slot + 1;
     this.indexed++;
   }
 
   unindex(slot: number): void {
-    const bucket = this.bucketOf(this.key[slot]);
+    const { chain } = this;
+    const bucket = this.bucketOf(chain[2 * slot], this.keyHigh[slot]);
     let earlier = this.buckets[bucket] - 1;
     if (earlier === slot) {
-      this.buckets[bucket] = this.chain[slot];
+      this.buckets[bucket] = chain[2 * slot + 1];
     } else {
-      while (this.chain[earlier] - 1 !== slot) earlier = this.chain[earlier] - 1;
-      this.chain[earlier] = this.chain[slot];
+      while (chain[2 * earlier + 1] - 1 !== slot) earlier = chain[2 * earlier + 1] - 1;
+      chain[2 * earlier + 1] = chain[2 * slot + 1];
     }
     this.indexed--;
   }
@@ -92,16 +120,15 @@ export class SlotTable {
       return keys;
     }
     for (let slot = 0; slot < this.count; slot++) {
-      if (isNewest(this.state[slot]) && this.key[slot] >= firstKey && this.key[slot] < endKey)
-        keys.push(this.key[slot]);
+      const key = isNewest(this.state[slot]) ? this.keyOf(slot) : -1;
+      if (key >= firstKey && key < endKey) keys.push(key);
     }
     return keys.sort((a, b) => a - b);
   }
 
-  /** Hashes both halves of the key. Eight neighbours share a cache line of buckets, which suits long requests. */
-  private bucketOf(key: number): number {
-    const low = key >>> 0;
-    const high = Math.floor(key / 2 ** 32);
-    return (mix32((low >>> 3) ^ Math.imul(high, 0x9e3779b1)) + (low & 7)) & (this.buckets.length - 1);
+  /** Eight neighbours share a cache line of buckets, which suits long requests. */
+  private bucketOf(low: number, high: number): number {
+    const group = mix32((low >>> 3) ^ Math.imul(high, 0x9e3779b1)) >>> 0;
+    return ((group * this.scale) | 0) + (low & (BUCKET_GROUP - 1));
   }
 }

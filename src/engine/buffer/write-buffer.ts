@@ -82,7 +82,7 @@ export class WriteBuffer {
   }
 
   volumeOf(slot: number): Volume {
-    return this.volumes[volumeIndexOf(this.slots.key[slot])];
+    return this.volumes[volumeIndexOf(this.slots.keyOf(slot))];
   }
 
   /**
@@ -93,12 +93,13 @@ export class WriteBuffer {
     const { slots, header, committer } = this;
     const { driver, layout, codec } = this.media;
     const sequence = committer.nextSequence();
-    slots.key[slot] = key;
+    slots.setKey(slot, key);
     header.volumeId = volume.record.id;
     header.page = key - volume.firstKey;
     header.sequence = sequence;
     header.valid = slots.valid[slot] = valid;
-    header.lost = slots.lost[slot] = lost;
+    header.lost = lost;
+    slots.setLost(slot, lost);
     header.dataCrc = slots.crc[slot] = crc32c(page);
     const data = driver.write(slotOffset(layout, slot), page);
     const head = driver.write(headerOffset(layout, slot), codec.encode(slot, header));
@@ -110,7 +111,7 @@ export class WriteBuffer {
   /** Makes a stored slot the newest version of its page. A page that was not dirty joins `list`. */
   install(volume: Volume, slot: number, list: number): void {
     const { slots } = this;
-    const predecessor = slots.find(slots.key[slot]);
+    const predecessor = slots.find(slots.keyOf(slot));
     if (predecessor !== NO_SLOT) slots.unindex(predecessor);
     const isRetiring = predecessor === NO_SLOT || slots.state[predecessor] === SlotState.Written;
     volume.dirty.add(slot, predecessor, list);
@@ -155,7 +156,7 @@ export class WriteBuffer {
     if (crc32c(page) === this.slots.crc[slot]) return;
     if (isNewest(this.slots.state[slot]) && this.slots.valid[slot] !== 0) {
       this.volumeOf(slot).dirty.condemn(slot);
-      if (this.slots.lost[slot] !== 0) this.onDamage(this.volumeOf(slot), this.slots.key[slot]);
+      if (this.slots.lost[slot] !== 0) this.onDamage(this.volumeOf(slot), this.slots.keyOf(slot));
     }
     return Promise.reject(new DamagedSlot());
   }

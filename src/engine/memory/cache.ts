@@ -64,7 +64,7 @@ export class Cache {
     for (let released = 0; released < limit; released++) {
       const slot = volume.dirty.first(list);
       if (slot === NO_SLOT) return released;
-      this.policy.clean(this.buffer.slots.key[slot]);
+      this.policy.clean(this.buffer.slots.keyOf(slot));
       this.buffer.release(slot);
     }
     return limit;
@@ -118,7 +118,7 @@ export class Cache {
   restoreDirty(isWanted: (volume: Volume) => boolean): Promise<void> {
     return this.eachSlot((slot, state) => {
       if (state !== SlotState.Held || !isWanted(this.buffer.volumeOf(slot))) return;
-      this.policy.restoreDirty(this.buffer.slots.key[slot]);
+      this.policy.restoreDirty(this.buffer.slots.keyOf(slot));
     });
   }
 
@@ -146,7 +146,7 @@ export class Cache {
     for (let left = PAGES_PER_TURN; this.vacating < end && left > 0; this.vacating++) {
       if (buffer.slots.state[this.vacating] !== SlotState.Held || buffer.volumeOf(this.vacating).account.stuck)
         continue;
-      this.policy.clean(buffer.slots.key[this.vacating]);
+      this.policy.clean(buffer.slots.keyOf(this.vacating));
       buffer.release(this.vacating);
       left--;
     }

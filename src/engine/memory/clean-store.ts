@@ -129,7 +129,7 @@ export class CleanStore {
   /** A page that was written back stays where it is, at no cost, if the policy still has it. */
   private keepSlot(slot: number): boolean {
     const { slots } = this.buffer;
-    const entry = this.suspended || slots.valid[slot] !== ALL_SECTORS ? NO_ENTRY : this.policy.find(slots.key[slot]);
+    const entry = this.suspended || slots.valid[slot] !== ALL_SECTORS ? NO_ENTRY : this.policy.find(slots.keyOf(slot));
     if (entry === NO_ENTRY || slot >= this.buffer.free.limit) return false;
     slots.state[slot] = SlotState.Clean;
     this.bindSlot(entry, slot);

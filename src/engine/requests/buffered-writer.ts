@@ -97,7 +97,7 @@ export class BufferedWriter {
   private install(slot: number, isStream: boolean): void {
     const { volume } = this;
     const { buffer, policy, clean } = this.cache;
-    const key = buffer.slots.key[slot];
+    const key = buffer.slots.keyOf(slot);
     buffer.install(volume, slot, isStream ? volume.dirty.stream : volume.dirty.young);
     if (isStream || volume.removed) return policy.forget(key);
     const { writeHits } = policy.counters;

@@ -250,7 +250,7 @@ export class VolumeSet implements ExportTable {
     const { buffer } = this.cache;
     await this.cache.eachSlot((slot, state) => {
       if (!isNewest(state) || buffer.volumeOf(slot) !== volume) return;
-      this.cache.policy.forget(buffer.slots.key[slot]);
+      this.cache.policy.forget(buffer.slots.keyOf(slot));
       buffer.discard(slot);
     });
     await buffer.committer.settle();
