@@ -7,6 +7,8 @@ const SCIENTIFIC = /^(\d+)(?:[.,](\d*))?e([+-]?\d{1,3})$/i;
 const DECIMAL = /^(\d*)(?:[.,](\d*))?$/;
 const HEXADECIMAL = /^0x[\da-f]{1,16}$/i;
 const DATE = /^(\d{4})[-/](\d\d)[-/](\d\d)[t ](\d\d?):(\d\d):(\d\d)(?:[.,](\d+))? ?(z|utc|[+-]\d\d:?\d\d)?$/i;
+const DAY = /^(\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|\d\d?\.?[- ]\p{L}{3,9}\.?[- ]\d{2,4}|\p{L}{3,9}\.? \d\d?,? \d{4}),?/u;
+const TIME_OF_DAY = /^\d\d?:\d\d(:\d\d)?([.,]\d+)?(\s?[ap]m)?$/i;
 
 export interface Decimal {
   readonly whole: string;
@@ -50,6 +52,12 @@ export function parseDate(text: string): Decimal | undefined {
   const offset = /\d/.test(zone) ? zone : 'Z';
   const ms = Date.parse(`${year}-${month}-${day}T${hour.padStart(2, '0')}:${minute}:${second}${offset}`);
   return ms >= 0 ? { whole: String(ms / 1000), fraction, rounded: false } : undefined;
+}
+
+/** A date or a time of day that leaves the instant open: `3/4/2024 10:00`, `14 Mar 2024`, `10:00:01 PM`. */
+export function isLooseDate(text: string): boolean {
+  const rest = text.replace(DAY, '').trim();
+  return (rest === '' ? text !== '' : TIME_OF_DAY.test(rest)) && parseDate(text) === undefined;
 }
 
 /** For detection, which must know a number even where reading it would fail. */

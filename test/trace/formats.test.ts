@@ -233,6 +233,24 @@ describe('any table', () => {
   });
 
   it.each([
+    '3/14/2024 10:00',
+    '3/14/24 1:00:01 PM',
+    '14/03/2024 10:00:01',
+    '14.03.2024 10:00:01',
+    '14 Mar 2024 10:00:01',
+    '"Mar 14, 2024 10:00:01"',
+    '2024-03-14',
+    '10:00:01.123',
+  ])('reads the requests, but no times, where a time is %s', async (time) => {
+    const text = `time,op,offset,size\n${time},R,0,512\n${time},W,1024,512\n`;
+    expect((await read(text)).requests).toEqual([
+      ['read', 0, 0, 512, 0],
+      ['write', 0, 1024, 512, 0],
+    ]);
+    await expect(read(text, { untilUs: 5 })).rejects.toThrow(/are not written as 2024-03-14 10:00:01/);
+  });
+
+  it.each([
     ['op,offset,address,size\nR,0,0,512\n', /2 columns are named as the offset/],
     ['offset,size\n0,512\n', /no columns are named as the op/],
     ['op,offset,size\nR,1001,4096\nW,77,512\n', /unit is unclear/],

@@ -3,7 +3,7 @@ import { allWholeSectors, checkUnits, createColumnParser, placesOf, valuesIn } f
 import { OPERATION_WORDS, roleOf, SECTOR_BYTES, simplified, type Column } from '../column-names.js';
 import { operationKey, type Layout } from '../column-parser.js';
 import { quoted, UnclearTrace, type TraceFormat } from '../format.js';
-import { approximateValue, parseDate } from '../numbers.js';
+import { approximateValue, isLooseDate, parseDate } from '../numbers.js';
 import { holdsForMost, type Sample, type Table } from '../sample.js';
 import type { RequestSink } from '../sink.js';
 
@@ -40,12 +40,14 @@ export const DELIMITED: TraceFormat = {
     }
     const [offsetUnit, sizeUnit] = [columns[places.offset]?.unit, columns[places.size]?.unit];
     const sizesInSectors = offsetUnit === SECTOR_BYTES && !allWholeSectors(valuesIn(table, places.size));
+    const time = usableTime(table, places.time, sink);
     const layout: Layout = {
       ...places,
+      time,
       operations,
       offsetUnitBytes: offsetUnit ?? 1,
       sizeUnitBytes: sizeUnit ?? (sizesInSectors ? SECTOR_BYTES : 1),
-      timeUnitUs: timeUnitOf(table, columns, places.time, options.timeUnitUs, sink),
+      timeUnitUs: time === undefined ? 1 : timeUnitOf(table, columns, time, options.timeUnitUs, sink),
       maxFields: Math.max(table.width, columns.length, table.header?.length ?? 0),
     };
     if (!options.unitBytes && !offsetUnit) checkOffsetUnit(table, layout);
@@ -90,17 +92,25 @@ function chosenColumns(choices: readonly string[], names: readonly string[] | un
   return Array.from(columns);
 }
 
+/** Most uses of a trace need no times, so dates that would take a guess stop only those that do. */
+function usableTime(table: Table, field: number | undefined, sink: RequestSink): number | undefined {
+  if (field === undefined) {
+    sink.timeProblem = 'it has no time column';
+    return undefined;
+  }
+  const times = table.rows.map((row) => row[field] ?? '');
+  if (!holdsForMost(times, isLooseDate)) return field;
+  sink.timeProblem = `its times, such as ${quoted(times.find(isLooseDate)!)}, are not written as 2024-03-14 10:00:01`;
+  return undefined;
+}
+
 function timeUnitOf(
   table: Table,
   columns: Columns,
-  field: number | undefined,
+  field: number,
   givenUs: number | undefined,
   sink: RequestSink,
 ): number {
-  if (field === undefined) {
-    sink.timeProblem = 'it has no time column';
-    return 1;
-  }
   const times = table.rows.map((row) => row[field] ?? '');
   if (holdsForMost(times, (time) => parseDate(time) !== undefined)) return 1e6;
   const values = times.map((time) => approximateValue(time, false));
