@@ -225,6 +225,11 @@ describe('any table', () => {
     await expect(read(text, { columns: ['op=Wer'] })).rejects.toThrow(/no column "Wer"/);
   });
 
+  it('finds the names of --columns above a row of units', async () => {
+    const text = 'Rack A\nKind,Where,Amount\n,B,B\nW,1024,512\n';
+    expect(await first(text, { columns: ['op=Kind', 'offset=Where', 'size=Amount'] })).toEqual(['write', 0, 1024, 512]);
+  });
+
   it('reads dates, and says when it has no usable times', async () => {
     const dated = await read('time,op,offset,size\n2024-02-28 23:59:59.5,R,0,512\n2024-02-29T01:00:00+01:00,R,0,512\n');
     expect([dated.requests[1][4], dated.timeProblem]).toEqual([500_000, undefined]);

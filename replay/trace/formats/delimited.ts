@@ -25,7 +25,7 @@ export const DELIMITED: TraceFormat = {
   name: 'delimited',
   fits: ({ table }) => table.header !== undefined,
   createParser(sample, options, sink) {
-    const names = namesIn(sample);
+    const names = namesIn(sample, options.columns ?? []);
     const columns = options.columns ? chosenColumns(options.columns, names) : (sample.table.header ?? []).map(roleOf);
     const table = options.columns ? { ...sample.table, header: names, titleLines: [] } : sample.table;
     for (const role of ['op', 'offset', 'size']) {
@@ -68,11 +68,13 @@ function checkOffsetUnit(table: Table, layout: Layout): void {
   }
 }
 
-/** The header, or else the line above the data, whatever it calls the columns. */
-function namesIn(sample: Sample): readonly string[] | undefined {
+/** The header, whatever it calls the columns: the last line above the data with a name that was asked for, if any has. */
+function namesIn(sample: Sample, choices: readonly string[]): readonly string[] | undefined {
   const { header, separator, titleLines } = sample.table;
   if (header) return header;
-  return sample.lines(separator, titleLines.length).findLast(({ number }) => number === titleLines.at(-1))?.fields;
+  const wanted = choices.flatMap((choice) => choice.split('=').slice(1)).map(simplified);
+  const above = sample.lines(separator, titleLines.length).map(({ fields }) => fields);
+  return above.findLast((fields) => fields.some((name) => wanted.includes(simplified(name)))) ?? above.at(-1);
 }
 
 function chosenColumns(choices: readonly string[], names: readonly string[] | undefined): Columns {
