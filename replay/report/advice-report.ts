@@ -7,7 +7,7 @@ import { adviceLegend, explainAdvice, formatLife, formatPower, frontierTable } f
 import { seriesOf, tiersOf } from '../simulate/comparison.js';
 import { countOf, formatFigure } from '../simulate/figures.js';
 import { TIMES } from './axes.js';
-import { compact, curves, level, ring, type Axis, type Point } from './charts.js';
+import { compact, curves, ring, type Axis, type Point } from './charts.js';
 import { figures, legend, styleSeries, type Figure, type Series } from './figure.js';
 import { html } from './html.js';
 import { notes, paragraphs, table, tiles, writePage } from './page.js';
@@ -77,10 +77,8 @@ function frontierFigure(
   const points = [...candidates.map((one) => at(one, seriesOf(one))), ...frontier.map((one) => at(one, FRONTIER.name))];
   const scale = goal.target?.measure === 'requestsPerSecond' ? advice.uncachedRequestsPerSecond : 1;
   const wanted = goal.target && goal.target.measure !== 'readHitRate' ? [goal.target.atLeast / scale] : [];
-  const extra = [
-    ...wanted.flatMap((speedup) => level(speedup, 'target')),
-    ...(chosen ? [ring(chosen[by], chosen.speedup)] : []),
-  ];
+  const levels = wanted.map((speedup) => ({ y: speedup, label: 'target' }));
+  const extra = chosen ? [ring(chosen[by], chosen.speedup)] : [];
   return {
     title,
     tags: ['modelled'],
@@ -88,13 +86,7 @@ function frontierFigure(
     legend: [legend([...dots, FRONTIER]), chosen !== null && legend([RECOMMENDED], 'ring')],
     panels: [
       {
-        drawing: curves(
-          points,
-          [...dots, FRONTIER],
-          x,
-          { ...TIMES, zero: false },
-          { extra, alsoY: wanted, height: 300 },
-        ),
+        drawing: curves(points, [...dots, FRONTIER], x, { ...TIMES, zero: false }, { extra, levels, height: 300 }),
       },
     ],
   };

@@ -3,6 +3,8 @@ import * as Plot from '@observablehq/plot';
 import { CHARACTER_PIXELS, FONT_PIXELS, type Drawing, type Series } from './figure.js';
 
 const HEIGHT = 205;
+/** Kept free below a level for its label, as a share of the axis above it. */
+const LABEL_ROOM = 0.2;
 const BAR_ROW_PIXELS = 36;
 /** Keeps text readable over lines. */
 const HALO = { fill: 'var(--ink)', stroke: 'var(--page)', strokeWidth: 4 };
@@ -152,16 +154,26 @@ export function bars(list: readonly Bar[], format: (value: number) => string): D
   });
 }
 
-/** Lines over a numeric axis. `extra` marks go on top, and `alsoY` stays in view. */
+/** A labelled rule across a plot, such as a target. */
+export interface Level {
+  readonly y: number;
+  readonly label: string;
+}
+
+/** Lines over a numeric axis. `extra` marks go on top, and `levels` stay in view. */
 export function curves(
   points: readonly Point<number>[],
   series: readonly Series[],
   x: Axis,
   y: Axis,
-  { extra = [], alsoY = [], height = HEIGHT }: { extra?: Plot.Markish[]; alsoY?: number[]; height?: number } = {},
+  { extra = [], levels = [], height = HEIGHT }: { extra?: Plot.Markish[]; levels?: Level[]; height?: number } = {},
 ): Drawing {
+  const values = [...points, ...levels].map((one) => one.y);
+  const top = values.reduce((a, b) => Math.max(a, b), 0);
+  const below = (at: number): number =>
+    y.log ? at / (top / at) ** LABEL_ROOM : Math.max(0, at - (top - at) * LABEL_ROOM);
   return (width) => {
-    const frame = valueAxis([...points.map((point) => point.y), ...alsoY], y);
+    const frame = valueAxis([...values, ...levels.map((level) => below(level.y))], y);
     const xs = scaleOf(
       points.map((point) => point.x),
       x,
@@ -175,7 +187,7 @@ export function curves(
       marginBottom: 38,
       marginRight: 22,
       x: { ...xs, label: x.label, labelAnchor: 'center', labelArrow: 'none', labelOffset: 34, tickSize: 4 },
-      marks: [...frame.marks, ...seriesMarks(points, series, describe), ...extra],
+      marks: [...frame.marks, ...seriesMarks(points, series, describe), ...levels.flatMap(levelMarks), ...extra],
     };
   };
 }
@@ -185,8 +197,7 @@ export function ring(x: number, y: number): Plot.Markish {
   return Plot.dot([0], { x: [x], y: [y], r: 8, stroke: 'var(--ink)', strokeWidth: 2, ariaLabel: ['chosen'] });
 }
 
-/** A labelled level, such as a target. */
-export function level(y: number, label: string): Plot.Markish[] {
+function levelMarks({ y, label }: Level): Plot.Markish[] {
   return [
     Plot.ruleY([y], { stroke: 'var(--ink)', strokeDasharray: '3 3' }),
     Plot.text([label], { y, frameAnchor: 'right', textAnchor: 'end', dy: 9, ...HALO }),

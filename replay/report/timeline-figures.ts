@@ -3,7 +3,7 @@ import { groupBy, seriesOf, sizeNamer } from '../simulate/comparison.js';
 import type { RunResult } from '../simulate/result.js';
 import type { TimelinePoint } from '../simulate/timeline.js';
 import { COUNT, SHARE } from './axes.js';
-import { curves, level, type Axis, type Point } from './charts.js';
+import { curves, type Axis, type Point } from './charts.js';
 import { legend, styleSteps, type Figure } from './figure.js';
 import { panelsByTrace, subjectRuns } from './run-figures.js';
 
@@ -61,14 +61,8 @@ export function timelineFigures(all: readonly RunResult[]): Figure[] {
       panels: panelsByTrace(runs, (own) => {
         const points = pointsOf(own, ({ obp }) => (obp === null ? null : Math.max(LEAST_OBP, obp)));
         if (points.length === 0) return 'No read looked in NVRAM.';
-        const extra = targets.flatMap((target) => level(target, `target ${SHARE.tick?.(target)}`));
-        return curves(
-          points,
-          series,
-          along(own),
-          { ...SHARE, log: 10 },
-          { extra, alsoY: targets.map((target) => target / 2).concat(targets) },
-        );
+        const levels = targets.map((target) => ({ y: target, label: `target ${SHARE.tick?.(target)}` }));
+        return curves(points, series, along(own), { ...SHARE, log: 10 }, { levels });
       }),
     },
   ];

@@ -29,6 +29,10 @@ function findFaults() {
     const ticks = [...plot.querySelectorAll('[aria-label="x-axis tick label"] text:not([transform*=rotate])')];
     const boxes = ticks.map((tick) => tick.getBoundingClientRect());
     if (boxes.some((box, at) => at > 0 && box.left < boxes[at - 1].right)) faults.push(`${name}: ticks collide`);
+    const axisTop = plot.querySelector('[aria-label="x-axis tick"]')?.getBoundingClientRect().top;
+    const targets = texts.filter((text) => text.textContent.startsWith('target'));
+    if (targets.some((text) => text.getBoundingClientRect().bottom > axisTop))
+      faults.push(`${name}: label on the axis`);
     if (!plot.querySelector('title')) faults.push(`${name}: no marks`);
   }
   return { faults, dark: page < 0.2 };
@@ -87,6 +91,11 @@ describeWith(['chromium'], 'reports in Chromium', () => {
     const traces = [pagesTrace('W1 W2 W1', 'w.csv'), pagesTrace('R1 R1', 'r.csv'), pagesTrace('W1', 'one.csv')];
     const { page } = await openReport(['simulate', ...traces, '--paper', '--dram', '8K,1M', '--nvram', '8K,64K,1M']);
     expect(await page.locator('.empty').allTextContents()).toContain('This trace has no reads.');
+  });
+
+  it("keeps the target's label off the axis when OBP starts decades above it", async () => {
+    const writes = Array.from({ length: 900 }, (_, page) => `W${page}`).join(' ');
+    await openReport(['simulate', pagesTrace(`${writes} R1 R2 R3`), '--policy', 'hibachi', '--cache', '1M']);
   });
 
   it("keeps users' text as text", async () => {
