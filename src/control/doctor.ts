@@ -19,6 +19,7 @@ export interface ArrayFacts extends ArrayState {
   readonly level: string;
   readonly raidDisks: number;
   readonly chunkBytes: number;
+  readonly consistencyPolicy?: string;
   readonly writeHole: boolean;
   readonly stripeCacheRows?: number;
 }
@@ -149,6 +150,10 @@ function examineBacking({ volume, problem, hidden }: BackingFacts): Finding[] {
   return [warn('backing', finding, 'install packaging/udev/68-hibachi.rules with its UUID')];
 }
 
+function addJournal(device: string): string {
+  return `mdadm --readonly ${device} && mdadm ${device} --add-journal DISK`;
+}
+
 function examineArray(array: ArrayFacts): Finding[] {
   const { device, state, summary, level, stripeCacheRows, chunkBytes } = array;
   const mend =
@@ -167,8 +172,10 @@ function examineArray(array: ArrayFacts): Finding[] {
     findings.push(stripeCacheRows >= wantedRows ? ok('stripe-cache', finding) : warn('stripe-cache', finding, fix));
   }
   if (array.writeHole) {
-    const journal = 'add a journal device (mdadm --add-journal)';
-    const ppl = `mdadm --grow ${device} --bitmap=none && mdadm --grow ${device} --consistency-policy=ppl`;
+    // md takes neither beside a bitmap, and mdadm fails if asked to remove one that is not there.
+    const first = array.consistencyPolicy === 'bitmap' ? `mdadm --grow ${device} --bitmap=none && ` : '';
+    const journal = `add a journal, with the server stopped: ${first}${addJournal(device)}`;
+    const ppl = `${first}mdadm --grow ${device} --consistency-policy=ppl`;
     const finding = `${device} has the write hole, which the cache does not close: a power cut and a lost member can damage data`;
     findings.push(warn('write-hole', finding, level === 'raid5' ? `${ppl}; or ${journal}` : journal));
   } else if (stripeCacheRows !== undefined) {

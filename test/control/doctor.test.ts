@@ -62,7 +62,13 @@ describe('doctor', () => {
       { array: { stripeCacheRows: 256 } },
       /echo 2048 > \/sys\/block\/md0\/md\/stripe_cache_size.*48 MiB/,
     ],
-    ['write-hole', 'warn', { array: { writeHole: true } }, /consistency-policy=ppl/],
+    ['write-hole', 'warn', { array: { writeHole: true } }, /^mdadm --grow \S+ --consistency-policy=ppl/],
+    [
+      'write-hole',
+      'warn',
+      { array: { writeHole: true, consistencyPolicy: 'bitmap' } },
+      /--bitmap=none && .*=ppl; or .*--bitmap=none && mdadm --readonly .*--add-journal/,
+    ],
     ['write-hole', 'warn', { array: { writeHole: true, level: 'raid6' } }, /^add a journal/],
     ['tools', 'warn', { missingTools: ['nbdinfo'] }, /libnbd-bin/],
   ])('reports %s as %s, with its fix, case %#', (check, level, changes, fix) => {
