@@ -45,6 +45,8 @@ export interface ArrayHealth extends ArrayShape {
   readonly consistencyPolicy?: string;
   /** True if a power cut and a lost member together can damage data that was not being written. */
   readonly writeHole: boolean;
+  /** It needs a journal and has none that works. md then fails writes, but counts no member as missing. */
+  readonly journalLost: boolean;
   /** What the last check or repair found. */
   readonly mismatchSectors?: number;
   /** `stripe_cache_size`: the 4 KiB rows that a parity array works on at once. */
@@ -64,6 +66,9 @@ export function readHealth(array: SysfsDevice): ArrayHealth {
   const shape = { raidDisks: numberOf(array, 'md/raid_disks') ?? 0, chunkBytes: numberOf(array, 'md/chunk_size') ?? 0 };
   const members = readMembers(array);
   const consistencyPolicy = array.attribute('md/consistency_policy');
+  const state = readState(array, level, shape.raidDisks, members);
+  const journalLost =
+    state !== 'inactive' && consistencyPolicy === 'journal' && !members.some((member) => member.state === 'journal');
   const facts = {
     device: nodeOf(array),
     uuid: array
@@ -71,7 +76,7 @@ export function readHealth(array: SysfsDevice): ArrayHealth {
       ?.replaceAll('-', '')
       .replace(/(.{8})(?!$)/g, '$1:'),
     level,
-    state: readState(array, level, shape.raidDisks, members),
+    state: journalLost ? 'failed' : state,
     readOnly: array.attribute('md/array_state') === 'readonly',
     sizeBytes: sizeBytesOf(array),
     ...shape,
@@ -81,6 +86,7 @@ export function readHealth(array: SysfsDevice): ArrayHealth {
     reshapingFrom: readOldShape(array, shape),
     consistencyPolicy,
     writeHole: PARITY_DISKS[level] !== undefined && consistencyPolicy !== 'ppl' && consistencyPolicy !== 'journal',
+    journalLost,
     mismatchSectors: numberOf(array, 'md/mismatch_cnt'),
     stripeCacheRows: numberOf(array, 'md/stripe_cache_size'),
   };
@@ -153,6 +159,7 @@ function readOldShape(array: SysfsDevice, shape: ArrayShape): ArrayShape | undef
 function summarize(health: Omit<ArrayHealth, 'summary'>): string {
   const parts: string[] = [health.state];
   if (health.missingDisks > 0) parts.push(`${health.missingDisks} of ${health.raidDisks} members missing`);
+  if (health.journalLost) parts.push('journal lost');
   if (health.readOnly) parts.push('read-only');
   if (health.sync) {
     const { action, fraction, secondsLeft } = health.sync;

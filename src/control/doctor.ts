@@ -21,6 +21,7 @@ export interface ArrayFacts extends ArrayState {
   readonly chunkBytes: number;
   readonly consistencyPolicy?: string;
   readonly writeHole: boolean;
+  readonly journalLost?: boolean;
   readonly stripeCacheRows?: number;
 }
 
@@ -156,8 +157,10 @@ function addJournal(device: string): string {
 
 function examineArray(array: ArrayFacts): Finding[] {
   const { device, state, summary, level, stripeCacheRows, chunkBytes } = array;
-  const mend =
-    state === 'inactive' ? `mdadm --run ${device}` : `replace the members that "hibachi raid status ${device}" names`;
+  const replace = array.journalLost
+    ? `with the server stopped: mdadm ${device} --remove failed && ${addJournal(device)}`
+    : `replace the members that "hibachi raid status ${device}" names`;
+  const mend = state === 'inactive' ? `mdadm --run ${device}` : replace;
   const findings = [
     state === 'ok'
       ? ok('array', `${device} is a ${level}: ${summary}`)
@@ -178,7 +181,7 @@ function examineArray(array: ArrayFacts): Finding[] {
     const ppl = `${first}mdadm --grow ${device} --consistency-policy=ppl`;
     const finding = `${device} has the write hole, which the cache does not close: a power cut and a lost member can damage data`;
     findings.push(warn('write-hole', finding, level === 'raid5' ? `${ppl}; or ${journal}` : journal));
-  } else if (stripeCacheRows !== undefined) {
+  } else if (stripeCacheRows !== undefined && !array.journalLost) {
     findings.push(ok('write-hole', `${device} is protected from the write hole`));
   }
   return findings;

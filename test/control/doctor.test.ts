@@ -70,6 +70,7 @@ describe('doctor', () => {
       /--bitmap=none && .*=ppl; or .*--bitmap=none && mdadm --readonly .*--add-journal/,
     ],
     ['write-hole', 'warn', { array: { writeHole: true, level: 'raid6' } }, /^add a journal/],
+    ['array', 'fail', { array: { state: 'failed', journalLost: true } }, /--remove failed.*--add-journal/],
     ['tools', 'warn', { missingTools: ['nbdinfo'] }, /libnbd-bin/],
   ])('reports %s as %s, with its fix, case %#', (check, level, changes, fix) => {
     expect(faults(changes)).toEqual([{ check, level, finding: expect.any(String), fix: expect.stringMatching(fix) }]);

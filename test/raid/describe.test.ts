@@ -132,6 +132,20 @@ describe('health', () => {
     expect(holes).toEqual([true, true, false, false]);
   });
 
+  it.each([
+    [['journal'], 'ok'],
+    [['in_sync,journal'], 'ok'],
+    [['faulty,journal'], 'failed, journal lost'],
+    [[], 'failed, journal lost'],
+  ])('with the journal %j is %s', (journals, summary) => {
+    const { health } = described((sysfs) => {
+      sysfs.array('md0', 'raid5', 3, { consistency_policy: 'journal' });
+      for (const state of journals) sysfs.member('md0', state, 'journal');
+      return 'md0';
+    });
+    expect(health.summary).toBe(summary);
+  });
+
   it('is that of the worst array under a volume', () => {
     const { health } = described((sysfs) =>
       sysfs.volume('dm-0', [
