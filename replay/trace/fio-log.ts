@@ -5,6 +5,8 @@ import { FLUSH, type RequestKind } from './trace.js';
 const ACTIONS = ['read', 'write', 'trim', 'sync'];
 /** fio reads a name up to a blank, and no further than this. */
 const FILE_NAME = /^\S{1,250}$/;
+/** fio keeps a length in 32 bits, so a longer request goes in pieces. */
+const MAX_LENGTH_BYTES = 2 ** 31;
 
 export interface FioLogOptions {
   /** 2 by default. Only version 3 keeps times. */
@@ -43,8 +45,11 @@ export class FioLogWriter {
   add(kind: RequestKind, device: number, offsetBytes: number, lengthBytes: number, timeUs = 0): void {
     // fio subtracts times without a sign, so one that went back would stall it.
     this.timeUs = Math.max(this.timeUs, Math.round(timeUs));
-    const range = kind === FLUSH ? '0 0' : `${offsetBytes} ${lengthBytes}`;
-    this.line(`${this.opened.get(device) ?? this.open(device)} ${ACTIONS[kind]} ${range}`);
+    const action = `${this.opened.get(device) ?? this.open(device)} ${ACTIONS[kind]}`;
+    if (kind === FLUSH) return this.line(`${action} 0 0`);
+    for (let done = 0; done < lengthBytes; done += MAX_LENGTH_BYTES) {
+      this.line(`${action} ${offsetBytes + done} ${Math.min(MAX_LENGTH_BYTES, lengthBytes - done)}`);
+    }
   }
 
   close(): void {

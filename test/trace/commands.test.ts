@@ -29,6 +29,15 @@ describe('writing a trace', () => {
     }
   });
 
+  it("splits a request that overflows fio's 32-bit length", async () => {
+    const { path } = await converted(`op,offset,size\nwrite,0,512\ntrim,512,${2 ** 32 + 4096}\n`, 'fio2');
+    expect(readFileSync(path, 'utf8').match(/(?<=trim ).*/g)).toEqual([
+      `512 ${2 ** 31}`,
+      `${2 ** 31 + 512} ${2 ** 31}`,
+      `${2 ** 32 + 512} 4096`,
+    ]);
+  });
+
   it.each(OUTPUT_FORMATS)('as %s keeps devices apart, and passes on no formula or real disk', async (format) => {
     const names = ['/dev/sdb', 'dev-sdb', '=SUM(1,2)', '@@'];
     const { path } = await converted(
