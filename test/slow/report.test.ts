@@ -95,7 +95,7 @@ describeWith(['chromium'], 'reports in Chromium', () => {
 
   it("keeps the target's label off the axis when OBP starts decades above it", async () => {
     const writes = Array.from({ length: 900 }, (_, page) => `W${page}`).join(' ');
-    await openReport(['simulate', pagesTrace(`${writes} R1 R2 R3`), '--policy', 'hibachi', '--cache', '1M']);
+    await openReport(['simulate', pagesTrace(`${writes} R897 R898 R899`), '--policy', 'hibachi', '--cache', '1M']);
   });
 
   it("keeps users' text as text", async () => {
