@@ -51,8 +51,10 @@ export class Host {
       this.world.after(this.world.latency(2), () => options.cancellation.cancel());
     }
     const call = zeroes ? this.device.writeZeroes(offset, length, options) : this.device.write(offset, data, options);
-    if (await this.attempt(call, options.cancellation)) answered(options.fua);
+    const succeeded = await this.attempt(call, options.cancellation);
+    if (succeeded) answered(options.fua);
     data.fill(0xee);
+    return succeeded;
   }
 
   async stream() {

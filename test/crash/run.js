@@ -157,10 +157,25 @@ export class Run {
   }
 
   async finish() {
-    const engine = await this.recover();
+    let engine = await this.recover();
+    const lost = [];
     for (const volume of this.volumes.filter(({ attached }) => attached)) {
-      const host = new Host(this, volume, engine.exports.find(volume.name).device);
-      for (const at of await this.readBack(engine, volume)) await host.write(at, this.plan.sectorBytes, false, false);
+      for (const at of await this.readBack(engine, volume)) lost.push([volume, at]);
+    }
+    const rewrite = async () => {
+      for (const [volume, at] of lost) {
+        const host = new Host(this, volume, engine.exports.find(volume.name).device);
+        if (!(await host.write(at, this.plan.sectorBytes, false, false))) return false;
+      }
+      return true;
+    };
+    if (!(await rewrite())) {
+      // Damaged pages have taken every slot that a write could have. The runbook's way out is a salvage.
+      await engine.close();
+      await this.kit.salvageCache(this.machine.options());
+      this.damaged = false;
+      engine = await this.machine.open();
+      await rewrite();
     }
     await drain(this, engine, this.machine.world);
     await engine.close();
