@@ -16,7 +16,9 @@ export function healthOf(status: LiveStatus): Health {
   for (const { name, state, problem, lostBytes, array } of status.volumes) {
     if (state !== 'ok') failures.push(`volume ${name} is ${state}${problem === undefined ? '' : `: ${problem}`}`);
     if (lostBytes > 0) failures.push(`volume ${name} has lost ${formatSize(lostBytes)} to damage on the cache device`);
-    if (array && array.state !== 'ok') warnings.push(`the array ${array.device} of volume ${name} is ${array.summary}`);
+    if (!array || array.state === 'ok') continue;
+    const problems = array.state === 'degraded' ? warnings : failures;
+    problems.push(`the array ${array.device} of volume ${name} is ${array.summary}`);
   }
   const overall = failures.length > 0 ? 'failing' : warnings.length > 0 ? 'degraded' : 'ok';
   return { status: overall, problems: [...failures, ...warnings] };

@@ -76,6 +76,7 @@ describe('health', () => {
       'degraded',
       { volumes: [sampleVolume({ array: { device: '/dev/md0', state: 'degraded', summary: 'degraded' } })] },
     ],
+    ['failing', { volumes: [sampleVolume({ array: { device: '/dev/md0', state: 'failed', summary: 'failed' } })] }],
     ['failing', { cacheProblem: 'EIO' }],
     ['failing', { phase: 'stopping' }],
     ['failing', { volumes: [sampleVolume({ state: 'stalled' })] }],
