@@ -1,5 +1,5 @@
 // Devices of one life of the process, over media that outlive it. `faults(call)` may give an error code or 'stall'.
-import { NEVER } from './world.js';
+import { never } from './world.js';
 
 class Disk {
   inFlight = new Set();
@@ -99,7 +99,7 @@ export class FakeMemory extends FakeDrive {
   start(kind, finish, completed) {
     if (kind === 'flush' && !this.commitsInline) return super.start(kind, finish, completed);
     if (kind === 'read' ? this.world.dead : !this.world.step() || (kind === 'flush' && !this.world.step(true)))
-      return NEVER;
+      return never();
     const error = finish();
     completed?.();
     return error && Promise.reject(error);

@@ -3,7 +3,7 @@
 import { Host } from './host.js';
 import { Machine, PAGE } from './machine.js';
 import { Model } from './model.js';
-import { NEVER } from './world.js';
+import { never } from './world.js';
 import { attach, drain, operate } from './operator.js';
 
 export class Run {
@@ -108,7 +108,7 @@ export class Run {
       ? await this.kit.inspectCache(machine.driver())
       : undefined;
     const engine = await machine.open({ settings: plan.settings, dramBytes: plan.dramPages * PAGE, trust });
-    if (world.dead) return NEVER;
+    if (world.dead) return never();
     this.cacheFailed = false;
     const stored = this.checkCatalog(engine, before);
     // Reading everything back changes what is cached, so some lives go without.

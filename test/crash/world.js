@@ -1,6 +1,7 @@
 import { setImmediate as microtasksDone } from 'node:timers/promises';
 
-const NEVER = new Promise(() => undefined);
+/** A new one each time: a shared promise would keep every dead engine that awaits it. */
+export const never = () => new Promise(() => undefined);
 const TIME_LIMIT_MS = 3_600_000;
 
 /** One life of the process: virtual time, events in a seeded order, and a crash at a chosen device operation. */
@@ -48,7 +49,7 @@ export class World {
 
   /** An operation that takes effect at one later time and completes at another. */
   later(typicalMs, isFlush, effect, completed = () => undefined) {
-    if (!this.step()) return NEVER;
+    if (!this.step()) return never();
     return new Promise((resolve, reject) =>
       this.after(this.latency(typicalMs), () => {
         if (isFlush && !this.step(true)) return;
@@ -85,5 +86,3 @@ export class World {
     }
   }
 }
-
-export { NEVER };
