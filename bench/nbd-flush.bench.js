@@ -28,10 +28,8 @@ async function compare(lab, place, medium, { rounds, seconds }) {
 
   const samples = await interleave(servers, rounds, (server) =>
     measureAlone(server, async () => {
-      const bytesBefore = deviceBytesWritten(medium);
+      const [sinceMs, bytesBefore] = [Date.now(), deviceBytesWritten(medium)];
       const sample = await fio(server, { rw: 'randwrite', bs: '4k', fsync: 1, ...range, ...lasting(seconds) });
-      // To a server that has just been thawed, the hosts have been quiet: it cleans pages until fio has started.
-      const sinceMs = Date.now() - 900 * seconds;
       return {
         ...sample,
         p99Us: sample.flushP99Us,

@@ -31,7 +31,8 @@ export class Housekeeping {
   private ticks = 0;
   private stopTimer: (() => void) | undefined;
   private requests = 0;
-  private quietSinceMs: number;
+  /** Counted in ticks, not read off the clock: a process that was stopped has not seen its hosts be quiet. */
+  private quietTicks = 0;
   private cleaningWhileIdle = false;
   private readonly watches = new WeakMap<Service, Watch>();
 
@@ -40,9 +41,7 @@ export class Housekeeping {
     private readonly volumes: VolumeSet,
     private readonly settings: SettingsStack,
     private readonly log: Log,
-  ) {
-    this.quietSinceMs = cache.clock.nowMs();
-  }
+  ) {}
 
   start(): void {
     this.stopTimer = this.cache.clock.after(TICK_MS, () => {
@@ -60,6 +59,7 @@ export class Housekeeping {
     const { cache, volumes } = this;
     const { committer, media, pool } = cache.buffer;
     this.ticks++;
+    this.quietTicks++;
     if (this.ticks % COMMIT_EVERY_TICKS === 0 && committer.hasWork) committer.start();
     cache.policy.holdAdmissions(isOverBudget(media, this.settings.current.dwpd));
     for (const service of volumes.services.values()) this.tend(service);
@@ -152,12 +152,10 @@ export class Housekeeping {
   }
 
   private isIdle(): boolean {
-    const { clock, requests } = this.cache;
-    if (requests !== this.requests) [this.requests, this.quietSinceMs] = [requests, clock.nowMs()];
-    return (
-      this.stopTimer !== undefined &&
-      clock.nowMs() - this.quietSinceMs >= (this.settings.current['idle-flush'] ?? Infinity)
-    );
+    const { requests } = this.cache;
+    if (requests !== this.requests) [this.requests, this.quietTicks] = [requests, 0];
+    const limitMs = this.settings.current['idle-flush'] ?? Infinity;
+    return this.stopTimer !== undefined && this.quietTicks * TICK_MS >= limitMs;
   }
 
   private async cleanWhileIdle(): Promise<void> {

@@ -96,6 +96,18 @@ describe('background work', () => {
     expect(bench.status().arrayWrites).toBeLessThanOrEqual(256);
   });
 
+  it('does not take the time that the process was stopped for quiet', async () => {
+    const bench = await Bench.create({ settings: { 'idle-flush': '1s' } });
+    await bench.write(BASE, filled(1));
+    await bench.wait(200);
+    bench.world.now += 60_000;
+    for (const event of bench.world.events) event.at += 60_000;
+    await bench.wait(500);
+    expect(bench.status().arrayWrites).toBe(0);
+    await bench.wait(1000);
+    expect(bench.status().arrayWrites).toBe(1);
+  });
+
   it('keeps max-dirty-age for a page that rests and for one that is rewritten all the time', async () => {
     const bench = await Bench.create({ settings: { 'max-dirty-age': '3s' } });
     await bench.write(2 * BASE, filled(1));
