@@ -26,6 +26,7 @@ export interface ConnectionOptions {
   readonly log: Log;
   readonly loginTimeoutMs: number;
   readonly silenceTimeoutMs: number;
+  readonly busyPoll: boolean;
 }
 
 /** One TCP connection: its login, then its session, and the limits on its time and memory. */
@@ -54,7 +55,7 @@ export class Connection implements Channel, LinkHandler {
     this.closed = new Promise((resolve) => (this.onClosed = resolve));
     this.pool = pool;
     this.budget = options.budget;
-    this.link = new Link(socket, pool, this);
+    this.link = new Link(socket, pool, this, { busyPoll: options.busyPoll });
     this.reader = new PduReader(this.link.inbox);
     this.writer = new PduWriter(this.link.outbox, this.window, () => this.link.flushSoon());
     this.login = new Login(

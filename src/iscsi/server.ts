@@ -57,7 +57,8 @@ export async function startIscsiServer(options: IscsiServerOptions): Promise<Isc
   const scsi = new ScsiTarget(exports, targetPort(iqn), log);
   const sessions = new SessionTable(scsi, iqn, chap, allowList);
   const budget = new MemoryBudget(options.memoryBytes ?? defaults.memoryBytes);
-  const shared = { sessions, pool: new BufferPool(), budget, log, loginTimeoutMs, silenceTimeoutMs };
+  const busyPoll = options.busyPoll ?? defaults.busyPoll;
+  const shared = { sessions, pool: new BufferPool(), budget, log, loginTimeoutMs, silenceTimeoutMs, busyPoll };
   const connections = new Set<Connection>();
   const listener = await listen({
     addresses,

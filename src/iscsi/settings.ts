@@ -31,6 +31,8 @@ export interface IscsiTargetOptions {
   readonly loginTimeoutMs?: number;
   /** A session that sends nothing for this long, though pinged, is closed. */
   readonly silenceTimeoutMs?: number;
+  /** Stays awake for a moment after a reply to an initiator that sends commands back to back. */
+  readonly busyPoll?: boolean;
 }
 
 /** RFC 7143 asks for 96 bits where there is no IPsec, and Windows takes no less. */
@@ -70,6 +72,11 @@ export const ISCSI_SETTINGS = {
     default: '60s',
     help: 'how long an iSCSI initiator may leave pings unanswered',
   },
+  'iscsi-busy-poll': {
+    type: onOff,
+    default: 'on',
+    help: 'stay awake for 0.1 ms after a reply to an iSCSI initiator that sends commands back to back',
+  },
 } as const satisfies Schema;
 
 /** Reads the files that the settings name. A mistake is a `UsageError`, which never quotes a secret. */
@@ -92,6 +99,7 @@ export function loadIscsiOptions(
     memoryBytes: values['iscsi-memory'],
     loginTimeoutMs: values['iscsi-login-timeout'],
     silenceTimeoutMs: values['iscsi-silence-timeout'],
+    busyPoll: values['iscsi-busy-poll'],
   };
   if (options.chap) checkChap(options.chap);
   return options;

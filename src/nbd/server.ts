@@ -13,7 +13,7 @@ import { MemoryBudget } from '../block/socket/memory-budget.js';
 import { NBD_SETTINGS } from './settings.js';
 import { loadTls } from './tls.js';
 
-export interface NbdServerOptions extends LinkOptions {
+export interface NbdServerOptions extends Pick<LinkOptions, 'reuseReadBuffer'> {
   readonly exports: ExportTable;
   readonly addresses: readonly Address[];
   /** Keys of `NBD_SETTINGS`, for TLS and the limits. Others are ignored. */
@@ -72,6 +72,7 @@ export async function startNbdServer(options: NbdServerOptions): Promise<NbdServ
     tls,
     log,
     reuseReadBuffer: options.reuseReadBuffer,
+    busyPoll: settings['nbd-busy-poll'],
     pool: new BufferPool(),
     budget: new MemoryBudget(settings['nbd-memory']),
     hasRoom: (volume) => usersOf(volume).length < 2 * maxConnections,

@@ -61,6 +61,11 @@ export const NBD_SETTINGS = {
     default: '15s',
     help: 'time after which an NBD client that has stopped reading or sending is dropped, if others need its memory',
   },
+  'nbd-busy-poll': {
+    type: onOff,
+    default: 'on',
+    help: 'stay awake for 0.1 ms after a reply to an NBD client that sends requests back to back',
+  },
 } as const satisfies Schema;
 
 export type NbdSettings = Values<typeof NBD_SETTINGS>;

@@ -2,6 +2,7 @@ import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
 import { formatAddress } from '../address.js';
 import { native } from '../native.js';
 import type { BufferPool } from './buffer-pool.js';
+import { BusyPoll } from './busy-poll.js';
 import { Inbox } from './inbox.js';
 import { Outbox } from './outbox.js';
 
@@ -17,6 +18,7 @@ export interface LinkHandler {
 export interface LinkOptions {
   /** False reads through Node's streams, as TLS does, and any Node whose sockets are built differently. */
   readonly reuseReadBuffer?: boolean;
+  readonly busyPoll?: boolean;
 }
 
 const NOTHING = new Uint8Array(0);
@@ -31,6 +33,7 @@ export class Link {
   /** Goes up whenever bytes come in or a batch has gone out. */
   progress = 0;
   private socket: Socket;
+  private readonly poll: BusyPoll | undefined;
   private paused = false;
   private peerEnded = false;
   private ending = false;
@@ -43,12 +46,13 @@ export class Link {
     socket: Socket,
     pool: BufferPool,
     private readonly handler: LinkHandler,
-    { reuseReadBuffer = true }: LinkOptions = {},
+    { reuseReadBuffer = true, busyPoll = false }: LinkOptions = {},
   ) {
     const { remoteAddress: host, remotePort: port = 0 } = socket;
     this.peer = host === undefined ? 'unix' : formatAddress({ host, port });
     if (host === undefined) widenSendBuffer(socket);
     this.outbox = new Outbox(pool);
+    this.poll = busyPoll ? new BusyPoll() : undefined;
     const onread = { buffer: () => this.inbox.space(), callback: (length: number) => this.onRead(length) };
     this.socket = (reuseReadBuffer && readingInto(socket, onread)) || socket;
     this.watch(this.socket);
@@ -87,6 +91,7 @@ export class Link {
       this.writing = false;
       this.progress++;
       outbox.sent(batch);
+      this.poll?.sent();
     };
     const onWritten = (error?: Error | null): void => {
       if (error) return this.destroy(error);
@@ -179,6 +184,7 @@ export class Link {
 
   private deliver(): void {
     if (!this.open) return;
+    this.poll?.received();
     try {
       this.handler.onInput();
       this.flush();
