@@ -94,7 +94,8 @@ class Lab {
     const args = [...nodeFlags, HIBACHI, 'serve', cache, '--nbd', `unix:${socket}`, ...flags];
     const server = await this.start(name, process.execPath, args, (printed) => printed.includes('nbd+unix://'), env);
     const status = async () => JSON.parse(await hibachi('status', cache, '--json'));
-    return Object.assign(server, { uri: `nbd+unix:///?socket=${socket}`, cache, status });
+    const drain = () => hibachi('flush', cache);
+    return Object.assign(server, { uri: `nbd+unix:///?socket=${socket}`, cache, status, drain });
   }
 
   async close() {
