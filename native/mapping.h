@@ -21,6 +21,7 @@
 namespace hibachi::mapping {
 
 using memory::PAGE_BYTES;
+constexpr size_t CACHE_LINE_BYTES = 64;
 constexpr size_t READ_AHEAD_BYTES = 128 << 10;
 /** Up to here a write is stored word by word: memcpy does not promise to keep 8 bytes together. */
 constexpr size_t WORDWISE_BYTES = 512;
@@ -103,7 +104,11 @@ class Mapping {
   int read(uint64_t offset, Bytes into) {
     if (int refusal = check(offset, into.length); refusal || into.length == 0) return refusal;
     if (mode == Mode::PageCache) load(offset, into.length);
-    return guarded([&] { memcpy(into.data, base + offset, into.length); });
+    int result = guarded([&] { memcpy(into.data, base + offset, into.length); });
+    bool isRun = offset == readEnd;
+    readEnd = offset + into.length;
+    if (isRun) prefetchPage(readEnd);
+    return result;
   }
 
   int write(uint64_t offset, Bytes data) {
@@ -141,6 +146,7 @@ class Mapping {
   Mode mode = Mode::Memory;
   /** Pages that were brought into the page cache. Only speed depends on it. */
   std::vector<bool> loaded;
+  uint64_t readEnd = 0;
 
   int check(uint64_t offset, uint64_t length) const {
     if (!base) return -ESHUTDOWN;
@@ -152,6 +158,16 @@ class Mapping {
     if (data.length != PAGE_BYTES || offset % PAGE_BYTES != 0 || loaded[offset / PAGE_BYTES]) return false;
     loaded[offset / PAGE_BYTES] = true;
     return pwrite(fd, data.data, PAGE_BYTES, offset) == static_cast<ssize_t>(PAGE_BYTES);
+  }
+
+  /** The processor's own prefetch stops at a page's end. This one runs while the caller checksums, and never faults. */
+  void prefetchPage(uint64_t offset) const {
+    uint64_t end = std::min<uint64_t>(size, offset + PAGE_BYTES);
+    for (; offset < end; offset += CACHE_LINE_BYTES) {
+      __builtin_prefetch(base + offset);
+      // Without an effect of its own, the compiler drops the loop.
+      asm volatile("");
+    }
   }
 
   /** Read-ahead that is asked for comes in single pages. */
