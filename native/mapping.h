@@ -104,11 +104,10 @@ class Mapping {
   int read(uint64_t offset, Bytes into) {
     if (int refusal = check(offset, into.length); refusal || into.length == 0) return refusal;
     if (mode == Mode::PageCache) load(offset, into.length);
-    int result = guarded([&] { memcpy(into.data, base + offset, into.length); });
-    bool isRun = offset == readEnd;
-    readEnd = offset + into.length;
-    if (isRun) prefetchPage(readEnd);
-    return result;
+    return guarded([&] {
+      memcpy(into.data, base + offset, into.length);
+      followRun(readEnd, offset, into.length);
+    });
   }
 
   int write(uint64_t offset, Bytes data) {
@@ -116,10 +115,15 @@ class Mapping {
     if (!writable) return -EPERM;
     if (mode == Mode::Persistent) return guarded([&] { libpmem().copy(base + offset, data.data, data.length); });
     if (mode == Mode::PageCache) {
-      if (replaceColdPage(offset, data)) return 0;
+      if (replacePage(offset, data)) return 0;
       load(offset, data.length);
     }
-    if (data.length > WORDWISE_BYTES) return guarded([&] { memcpy(base + offset, data.data, data.length); });
+    if (data.length > WORDWISE_BYTES) {
+      return guarded([&] {
+        memcpy(base + offset, data.data, data.length);
+        followRun(writeEnd, offset, data.length);
+      });
+    }
     return guarded([&] {
       for (size_t at = 0; at < data.length; at += 8) {
         uint64_t word;
@@ -146,25 +150,30 @@ class Mapping {
   Mode mode = Mode::Memory;
   /** Pages that were brought into the page cache. Only speed depends on it. */
   std::vector<bool> loaded;
-  uint64_t readEnd = 0;
+  uint64_t readEnd = 0, writeEnd = 0;
 
   int check(uint64_t offset, uint64_t length) const {
     if (!base) return -ESHUTDOWN;
     return offset + length > size || (offset | length) % 8 != 0 ? -EINVAL : 0;
   }
 
-  /** A store to a page that is not in memory would first wait for the disk to read it. */
-  bool replaceColdPage(uint64_t offset, Bytes data) {
-    if (data.length != PAGE_BYTES || offset % PAGE_BYTES != 0 || loaded[offset / PAGE_BYTES]) return false;
+  /**
+   * A slot is written once between commits, so a store to it would always fault, and wait for the disk if the page is
+   * not in memory. The commit would then interrupt every core to protect the page again.
+   */
+  bool replacePage(uint64_t offset, Bytes data) {
+    if (data.length != PAGE_BYTES || offset % PAGE_BYTES != 0) return false;
     loaded[offset / PAGE_BYTES] = true;
     return pwrite(fd, data.data, PAGE_BYTES, offset) == static_cast<ssize_t>(PAGE_BYTES);
   }
 
-  /** The processor's own prefetch stops at a page's end. This one runs while the caller checksums, and never faults. */
-  void prefetchPage(uint64_t offset) const {
-    uint64_t end = std::min<uint64_t>(size, offset + PAGE_BYTES);
-    for (; offset < end; offset += CACHE_LINE_BYTES) {
-      __builtin_prefetch(base + offset);
+  /** Prefetches the next page of a run, while the caller checksums. The processor's own prefetch stops at a page's end. */
+  void followRun(uint64_t& runEnd, uint64_t offset, size_t length) const {
+    bool continues = offset == runEnd;
+    runEnd = offset + length;
+    uint64_t end = continues ? std::min<uint64_t>(size, runEnd + PAGE_BYTES) : 0;
+    for (uint64_t line = runEnd; line < end; line += CACHE_LINE_BYTES) {
+      __builtin_prefetch(base + line);
       // Without an effect of its own, the compiler drops the loop.
       asm volatile("");
     }
