@@ -12,7 +12,7 @@ afterEach(() => vi.unstubAllGlobals());
 /** Sends a reply, and gives the microseconds that the loop stays awake while the host thinks. */
 function awakeUs(thinkUs) {
   const sentMs = nowMs;
-  poll.sent();
+  poll.expectInput();
   let spentUs = 0;
   while (due.length > 0 && spentUs < thinkUs) {
     nowMs = sentMs + (spentUs += 8) / 1000;

@@ -5,7 +5,7 @@ const WINDOW_MS = 0.1;
  * hit does. A host that let the last window pass gets no other until it is prompt again, so slow hosts cost nothing.
  */
 export class BusyPoll {
-  private sentMs = -Infinity;
+  private sinceMs = -Infinity;
   private wasPrompt = false;
   private awaited = false;
   private spinning = false;
@@ -13,19 +13,20 @@ export class BusyPoll {
   constructor(private readonly nowMs: () => number = () => performance.now()) {}
 
   received(): void {
-    if (this.awaited) this.wasPrompt = this.nowMs() - this.sentMs < WINDOW_MS;
+    if (this.awaited) this.wasPrompt = this.nowMs() - this.sinceMs < WINDOW_MS;
     this.awaited = false;
   }
 
-  sent(): void {
-    this.sentMs = this.nowMs();
+  /** After a reply, or in the middle of a payload. */
+  expectInput(): void {
+    this.sinceMs = this.nowMs();
     this.awaited = true;
     if (this.wasPrompt && !this.spinning) this.spin();
   }
 
   /** While an immediate is due, the loop looks at its sockets without blocking. */
   private readonly spin = (): void => {
-    this.spinning = this.awaited && this.nowMs() - this.sentMs < WINDOW_MS;
+    this.spinning = this.awaited && this.nowMs() - this.sinceMs < WINDOW_MS;
     if (this.spinning) setImmediate(this.spin);
   };
 }

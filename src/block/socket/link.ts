@@ -91,7 +91,7 @@ export class Link {
       this.writing = false;
       this.progress++;
       outbox.sent(batch);
-      this.poll?.sent();
+      this.poll?.expectInput();
     };
     const onWritten = (error?: Error | null): void => {
       if (error) return this.destroy(error);
@@ -188,6 +188,7 @@ export class Link {
     try {
       this.handler.onInput();
       this.flush();
+      if (this.inbox.filling) this.poll?.expectInput();
     } catch (error) {
       this.flush();
       this.destroy(error as Error);
