@@ -4,6 +4,7 @@ import { withCache } from '../../src/control/operate.js';
 import { ALL_SETTINGS, checkSetting, UNSET } from '../../src/engine/settings.js';
 import { WITHOUT_SERVER } from '../appliance/host.js';
 import { withDrainProgress } from '../appliance/reports.js';
+import { SERVE_SETTING_GROUPS } from '../appliance/serve-settings.js';
 import { example } from '../options.js';
 import { formatTable, note, plain, print } from '../output.js';
 
@@ -11,6 +12,14 @@ function parseAssignment(text: string, volume: string | undefined): { key: strin
   const match = /^([^=]+)=(.*)$/s.exec(text);
   if (!match) throw new UsageError(`${JSON.stringify(text)} is not KEY=VALUE: write it like mode=write-through`);
   const [key, value] = [match[1].trim().toLowerCase().replaceAll('_', '-'), match[2].trim().toLowerCase()];
+  if (
+    !Object.hasOwn(ALL_SETTINGS, key) &&
+    Object.values(SERVE_SETTING_GROUPS).some((group) => Object.hasOwn(group, key))
+  ) {
+    throw new UsageError(
+      `${key} is fixed when the server starts: give it to "hibachi serve", as a flag or in its config file`,
+    );
+  }
   checkSetting(key, value, volume !== undefined);
   return { key, value };
 }
