@@ -56,7 +56,11 @@ class DirectDriver implements NvramDriver {
     this.transfers = tried?.usesRing ? tried : claim.queue({ depth: THREADS, alignmentBytes });
     // A polled ring cannot flush, and on any ring a flush would go to a kernel thread.
     const thread = claim.queue({ depth: 1 });
-    this.commits = new GroupCommit(() => thread.sync(), { failForGood: true });
+    const sync = async (): Promise<void> => {
+      claim.refuseIfCutShort(device.sizeBytes);
+      await thread.sync();
+    };
+    this.commits = new GroupCommit(sync, { failForGood: true });
     const polled = ring.mode === RingMode.PollDevice ? 'the device' : 'the ring';
     const how = { interrupt: '', poll: `, polling ${polled}`, hybrid: `, hybrid polling of ${polled}` }[completion];
     const persistence = `O_DIRECT and ${this.transfers.usesRing ? `io_uring${how}` : 'threads'}`;

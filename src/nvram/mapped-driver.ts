@@ -102,6 +102,7 @@ class MappedDriver implements NvramDriver {
   }
 
   private async sync(): Promise<void> {
+    this.claim.refuseIfCutShort(this.info.sizeBytes);
     // A sparse copy of a cache gets its blocks now, not at open: until it is used, the file might be someone's backing.
     // If they do not fit, what it holds can still be drained, and a write that finds no room fails.
     if (

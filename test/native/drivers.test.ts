@@ -119,6 +119,18 @@ describe('a cache file', () => {
     expect(reads.map((read) => read.status)).toEqual(['fulfilled', 'rejected']);
   });
 
+  it.each(['mapped', 'direct'])('commits nothing once it was cut short under the %s driver', async (name) => {
+    const path = join(diskFolder(), 'cache');
+    const driver = await open(path, { createBytes: MIB, driver: name });
+    await driver.commit();
+    truncateSync(path, 0);
+    // This write succeeds, and makes the file longer again.
+    await driver.write(8192, Buffer.alloc(4096, 1));
+    await expect(driver.commit()).rejects.toThrow(/was cut short from 1048576 to 12288 bytes/);
+    truncateSync(path, MIB);
+    await expect(driver.commit()).rejects.toMatchObject({ code: 'EIO' });
+  });
+
   it('names what is wrong with a path', async () => {
     const folder = diskFolder();
     await expect(open(join(folder, 'none'))).rejects.toThrow(/does not exist.*hibachi format/);

@@ -3,7 +3,7 @@ import { type BigIntStats, close, closeSync, constants, fstatSync, open, openSyn
 import { stat } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { HibachiError } from '../errors.js';
+import { BlockError, HibachiError } from '../errors.js';
 import { native } from '../native.js';
 import { ERRNO, reasonOf } from './errno.js';
 import { InUseError, inUseByProcess, kernelUseOf, kernelUseOfFile, lockHolderOf, openerOf } from './holders.js';
@@ -113,6 +113,14 @@ export class Claim {
       throw new HibachiError(`${this.subject} has sectors of ${facts.sectorBytes} bytes. Format it with 512 or 4096`);
     }
     return facts;
+  }
+
+  /** Throws for a file that has lost its end. Writes do not show that: unlike a device, a file just grows again. */
+  refuseIfCutShort(sizeBytes: number): void {
+    if (this.kind !== 'file' || this.closing) return;
+    const { size } = fstatSync(this.fd);
+    if (size < sizeBytes)
+      throw new BlockError('EIO', `${this.subject} was cut short from ${sizeBytes} to ${size} bytes`);
   }
 
   /** Turns direct I/O on, and gives the alignment that it needs. Undefined if it cannot reach every whole sector. */
