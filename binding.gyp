@@ -7,7 +7,7 @@
       "defines": ["NAPI_VERSION=8", "NAPI_CPP_EXCEPTIONS"],
       "cflags!": ["-O3", "-fno-exceptions"],
       "cflags_cc!": ["-fno-exceptions"],
-      "cflags": ["-O2", "-fvisibility=hidden"],
+      "cflags": ["-O2", "-fvisibility=hidden", "-idirafter <(node_root_dir)/include"],
       "ldflags": ["-Wl,-z,nodelete"],
       "libraries": ["-ldl"]
     }

@@ -10,10 +10,11 @@ describeWith(['g++'], 'the addon', () => {
   it('passes its tests under AddressSanitizer and UndefinedBehaviorSanitizer', async () => {
     const folder = scratchFolder();
     const addon = join(folder, 'hibachi.node');
-    const headers = [join(realpathSync(process.execPath), '../../include/node'), 'node_modules/node-addon-api'];
+    const include = join(realpathSync(process.execPath), '../../include');
+    const headers = [join(include, 'node'), 'node_modules/node-addon-api'];
     const flags = '-std=c++17 -shared -fPIC -g1 -Wall -Wextra -Werror -DNAPI_CPP_EXCEPTIONS -Wl,-z,nodelete'.split(' ');
     const sanitize = ['-fsanitize=address,undefined', '-fno-sanitize=vptr', '-fno-sanitize-recover=all'];
-    const includes = headers.flatMap((path) => ['-isystem', path]);
+    const includes = [...headers.flatMap((path) => ['-isystem', path]), '-idirafter', include];
     const built = await run('g++', [...flags, ...sanitize, ...includes, 'native/addon.cc', '-o', addon], {
       cwd: PACKAGE_ROOT,
     });

@@ -1,6 +1,16 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { cpSync, existsSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  readdirSync,
+  readFileSync,
+  realpathSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { expect, it, onTestFinished } from 'vitest';
@@ -122,5 +132,19 @@ describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
     expect(await once(demo, 'exit')).toEqual([0, null]);
     expect(await sh(clone, join(clone, 'dist/cli/main.js'), ['status', '.demo/cache.img'])).toMatch(/not running/);
     expect(existsSync(join(clone, 'dist/cli/commands/deleted.js'))).toBe(false);
+  });
+});
+
+const NODE_HEADERS = join(realpathSync(process.execPath), '../../include/node');
+
+describeWith(['git', 'g++', join(NODE_HEADERS, 'uv.h')], 'the addon', () => {
+  it("builds where libuv's headers lie beside Node's, as in conda-forge's build", async () => {
+    const [clone, prefix] = [await builtClone(), scratchFolder()];
+    cpSync(NODE_HEADERS, join(prefix, 'include/node'), { recursive: true, dereference: true });
+    for (const name of ['uv', 'uv.h']) renameSync(join(prefix, 'include/node', name), join(prefix, 'include', name));
+    rmSync(join(clone, 'build'), { recursive: true });
+    await sh(clone, process.execPath, ['scripts/build-addon.js'], { npm_config_nodedir: prefix });
+    expect(readFileSync(join(clone, 'build/hibachi.target.mk'), 'utf8')).toContain(`-I${prefix}/include/node`);
+    expect(existsSync(join(clone, 'build/Release/hibachi.node'))).toBe(true);
   });
 });
