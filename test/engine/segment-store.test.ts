@@ -1,8 +1,9 @@
 import { describe, expect, it } from 'vitest';
 import { Random } from '../../src/block/random.js';
-import { Compressor, loadZstd } from '../../src/engine/segments/compressor.js';
+import { Compressor } from '../../src/engine/segments/compressor.js';
 import { StoreModel } from '../../src/policy/mynvm/store-model.js';
 import { findPolicy } from '../../src/policy/registry.js';
+import { describeWith, isPresent } from '../support/tools.js';
 import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';
 
 const at = (page) => BASE + page * PAGE;
@@ -31,15 +32,9 @@ function twinOf(bench) {
   for (let page = 1000; ; page++) if (bench.engine.cache.store.has(BASE / PAGE + page)) return page;
 }
 
-function hasZstd() {
-  try {
-    return Boolean(loadZstd());
-  } catch {
-    return false;
-  }
-}
+const ZSTD = 'npm:zstd-napi';
 
-describe.each(hasZstd() ? ['off', 'zstd'] : ['off'])('the segment store with compression %s', (compression) => {
+describe.each(isPresent(ZSTD) ? ['off', 'zstd'] : ['off'])('the segment store with compression %s', (compression) => {
   const stocked = async (options) => {
     const bench = await create({ ...options, settings: { compression } });
     await readPages(bench, 0, 20);
@@ -191,7 +186,7 @@ describe('the segment store', () => {
   });
 });
 
-describe.skipIf(!hasZstd())('compression', () => {
+describeWith([ZSTD], 'compression', () => {
   /** Noise, and then zeroes. */
   function noisy(random, noiseBytes) {
     return filled(0).map((_, index) => (index < noiseBytes ? random.below(256) : 0));
