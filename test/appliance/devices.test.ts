@@ -1,6 +1,6 @@
 import { mkdirSync, symlinkSync, truncateSync } from 'node:fs';
 import { expect, it } from 'vitest';
-import { LOOP_NEEDS, loopDevice, mountedExt4, sparseFile, system } from '../support/loop-device.js';
+import { LOOP_NEEDS, loopDevice, mountedExt4, sparseFile, system, unmount } from '../support/loop-device.js';
 import { serve, succeed } from '../support/serve.js';
 import { describeWith } from '../support/tools.js';
 import {
@@ -63,7 +63,7 @@ describeWith(LOOP_NEEDS, 'block devices', () => {
     const { cache } = await dirtyCache({ backing: device });
     mkdirSync(`${array}.mount`);
     system('mount', device, `${array}.mount`);
-    await expectRefusal(['serve', cache], [`mounted on ${array}.mount`]).finally(() => system('umount', device));
+    await expectRefusal(['serve', cache], [`mounted on ${array}.mount`]).finally(() => unmount(device));
     await expectRefusal(['serve', cache], [/--trust/], { untouched: [array] });
   });
 

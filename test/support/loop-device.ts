@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
-import { mkdirSync, truncateSync, writeFileSync } from 'node:fs';
+import { closeSync, constants, mkdirSync, openSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 import { scratchFolder } from './run.js';
 import { findTool } from './tools.js';
 
@@ -38,4 +38,10 @@ export function mountedExt4(sizeBytes, sectorBytes = 512) {
   system('mount', device, folder);
   onTestFinished(() => system('umount', '--lazy', folder));
   return { folder, device, file };
+}
+
+/** Another test's mount namespace can keep a copy of the mount, and ext4 writes its superblock when the last one goes. */
+export async function unmount(device) {
+  system('umount', device);
+  await vi.waitFor(() => closeSync(openSync(device, constants.O_RDONLY | constants.O_EXCL)), { timeout: 20_000 });
 }
