@@ -15,7 +15,6 @@ describeWith(TOOLS, 'ext4 on an export, with the cache on DAX and a RAID5 behind
   let guest;
   let files;
   const status = async () => JSON.parse(await guest.sh(`hibachi status ${CACHE} --json`));
-  const unmount = () => guest.sh('umount /mnt/data; nbd-client -d /dev/nbd0');
 
   /** Mounting replays the journal; fsck must then find nothing to mend. */
   async function expectWhole(device) {
@@ -41,9 +40,14 @@ describeWith(TOOLS, 'ext4 on an export, with the cache on DAX and a RAID5 behind
     await guest.sh('mkfs.ext4 -q -b 4096 -E stride=128,stripe_width=640 /dev/nbd0; mount /dev/nbd0 /mnt/data');
     const load = files.write();
     await load.more(16);
+    // The kernel holds the requests that a dead server left unanswered until it is told to disconnect.
+    await guest.sh(`
+      kill -STOP ${first.pid}
+      until grep -q '[1-9]' /sys/block/nbd0/inflight; do sleep 0.2; done`);
     expect((await first.stop('KILL')).code).toBe(137);
+    await guest.sh('nbd-client -d /dev/nbd0');
     expect((await load.ended).code).not.toBe(0);
-    await unmount();
+    await guest.sh('umount /mnt/data');
 
     await guest.sh(`mdadm --stop /dev/md0; mdadm --incremental ${MEMBERS[0]} || true`);
     const refused = await guest.run(`hibachi flush ${CACHE}`);
@@ -90,7 +94,7 @@ describeWith(TOOLS, 'ext4 on an export, with the cache on DAX and a RAID5 behind
     expect((await status()).volumes).toMatchObject([
       { state: 'ok', geometry: { level: 5, dataDisks: 5 }, array: { state: 'degraded' } },
     ]);
-    await unmount();
+    await guest.sh('umount /mnt/data; nbd-client -d /dev/nbd0');
     expect((await server.stop()).code).toBe(0);
     await expectWhole('/dev/mapper/vg-data');
   });
