@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "call.h"
+#include "memory.h"
 
 #if defined(__x86_64__)
 #define HIBACHI_CRC_TARGET __attribute__((target("sse4.2")))
@@ -118,9 +119,26 @@ inline napi_value call(napi_env env, napi_callback_info info) {
   return result;
 }
 
+/** (pages, checksums): whether each page has its checksum. */
+inline Napi::Value matchPages(const Napi::CallbackInfo& info) {
+  static const Method method = fastest();
+  Bytes pages = bytesOf(info[0]);
+  auto checksums = info[1].As<Napi::Uint32Array>();
+  size_t count = checksums.ElementLength();
+  if (checksums.TypedArrayType() != napi_uint32_array || count * memory::PAGE_BYTES != pages.length) {
+    throw Napi::TypeError::New(info.Env(), "expected a Uint32Array with one checksum for each page");
+  }
+  bool match = true;
+  for (size_t page = 0; match && page < count; page++) {
+    match = ~method(~0u, pages.data + page * memory::PAGE_BYTES, memory::PAGE_BYTES) == checksums[page];
+  }
+  return Napi::Boolean::New(info.Env(), match);
+}
+
 inline void exportTo(Napi::Env env, Napi::Object exports) {
   exports["crc32c"] = hotFunction(env, "crc32c", call, reinterpret_cast<void*>(fastest()));
   exports["crc32cPortable"] = hotFunction(env, "crc32cPortable", call, reinterpret_cast<void*>(portable));
+  exports["crc32cMatchPages"] = Napi::Function::New<matchPages>(env);
   exports["crc32cInHardware"] = fastest() != portable;
 }
 

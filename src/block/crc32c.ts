@@ -4,3 +4,8 @@ import { native } from './native.js';
 export function crc32c(data: Uint8Array, previous = 0): number {
   return native().crc32c(data, previous) >>> 0;
 }
+
+/** Whether each of these whole pages has its checksum. */
+export function pagesMatch(pages: Uint8Array, checksums: Uint32Array): boolean {
+  return native().crc32cMatchPages(pages, checksums);
+}

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { allocateAligned } from '../../src/block/aligned.js';
-import { crc32c } from '../../src/block/crc32c.js';
+import { crc32c, pagesMatch } from '../../src/block/crc32c.js';
 import { native, Operation } from '../../src/block/native.js';
 import { Random } from '../../src/block/random.js';
 import { hibachi, run, scratchFolder } from '../support/run.js';
@@ -36,6 +36,19 @@ describe('crc32c', () => {
       expect(native().crc32cPortable(data, 0) >>> 0).toBe(expected);
     });
     fc.assert(property, { seed: 1, numRuns: 200 });
+  });
+
+  it('finds a changed bit in any page of a run, and wants one checksum a page', () => {
+    const random = new Random(2);
+    const pages = Uint8Array.from({ length: 3 * 4096 }, () => random.below(256));
+    const checksums = Uint32Array.from([0, 4096, 8192], (at) => bitwiseCrc(pages.subarray(at, at + 4096)));
+    expect(pagesMatch(pages, checksums)).toBe(true);
+    for (const at of [0, 4095, 4096, 3 * 4096 - 1]) {
+      expect(pagesMatch(pages.with(at, pages[at] ^ 1), checksums)).toBe(false);
+    }
+    for (const wrong of [checksums.subarray(1), new Uint32Array(4), new Uint8Array(3), 'text']) {
+      expect(() => pagesMatch(pages, wrong)).toThrow();
+    }
   });
 });
 

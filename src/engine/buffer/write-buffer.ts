@@ -4,9 +4,9 @@
  */
 import type { Completion } from '../../block/block-device.js';
 import type { Clock } from '../../block/clock.js';
-import { crc32c } from '../../block/crc32c.js';
+import { crc32c, pagesMatch } from '../../block/crc32c.js';
 import { BlockError } from '../../block/errors.js';
-import { volumeIndexOf } from '../../block/page.js';
+import { PAGE_BYTES, volumeIndexOf } from '../../block/page.js';
 import { headerOffset, slotOffset } from '../../nvram/layout.js';
 import type { SlotHeader } from '../../nvram/slot-header.js';
 import { Committer } from './committer.js';
@@ -134,6 +134,19 @@ export class WriteBuffer {
       slot,
       reading.then(() => this.verify(slot, into)),
     );
+  }
+
+  /** Reads and checks neighbouring slots as one. A failure marks nothing: `read` tells which slot is to blame. */
+  readRun(firstSlot: number, into: Uint8Array): Completion {
+    const endSlot = firstSlot + into.length / PAGE_BYTES;
+    const verify = (): Completion =>
+      pagesMatch(into, this.slots.crc.subarray(firstSlot, endSlot))
+        ? undefined
+        : Promise.reject(new BlockError('EIO', 'a run of pages on the cache device is damaged'));
+    let reading = this.media.driver.read(slotOffset(this.media.layout, firstSlot), into)?.then(verify);
+    if (reading === undefined) return verify();
+    for (let slot = firstSlot; slot < endSlot; slot++) reading = this.free.pinDuring(slot, reading);
+    return reading;
   }
 
   /** Queues a held page for write-back. */

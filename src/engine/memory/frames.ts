@@ -6,6 +6,11 @@ export const NO_FRAME = -1;
 /** A `Buffer` stops at 4 GiB, so DRAM comes in arenas of 1 GiB. */
 const ARENA_FRAMES = 2 ** 18;
 
+/** How many frames after this one a view of it may reach into. */
+export function framesAfter(frame: number): number {
+  return ARENA_FRAMES - 1 - (frame % ARENA_FRAMES);
+}
+
 /** Pages of DRAM. Free frames are chained through their own first bytes, and cost no bookkeeping. */
 export class Frames {
   private readonly arenas: ArrayBuffer[] = [];

@@ -6,6 +6,7 @@ import { NO_ENTRY } from '../../policy/policy.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { Cache } from '../memory/cache.js';
 import { NO_FRAME } from '../memory/frames.js';
+import { followersInFrames, followersInSlots } from '../memory/neighbours.js';
 import { part } from '../memory/scratch.js';
 import { eachStretch, sectorMask } from '../buffer/sectors.js';
 import type { NvramStore } from '../segments/nvram-store.js';
@@ -48,7 +49,11 @@ export class Reader {
 
       const frame = entry === NO_ENTRY ? NO_FRAME : clean.frameOf(entry);
       if (frame !== NO_FRAME) {
-        into.set(clean.frames.view(frame, from, to), at);
+        const followers = followersInFrames(this.cache, key, frame, endBytes - position);
+        into.set(clean.frames.view(frame, from, to + followers * PAGE_BYTES), at);
+        if (counts) this.countFollowers(key, followers);
+        page += followers;
+        position += followers * PAGE_BYTES;
         continue;
       }
 
@@ -56,7 +61,14 @@ export class Reader {
       const slot = cleanSlot === NO_SLOT ? slots.find(key) : cleanSlot;
       const wanted = sectorMask(from, to);
       let completion: Completion;
-      if (slot !== NO_SLOT && (slot === cleanSlot || (slots.valid[slot] & wanted) === wanted)) {
+      const inSlot = slot !== NO_SLOT && (slot === cleanSlot || (slots.valid[slot] & wanted) === wanted);
+      const followers = inSlot && from === 0 ? followersInSlots(this.cache, key, slot, endBytes - position) : 0;
+      if (followers > 0) {
+        completion = this.readRun(slot, page, part(into, at, at + (1 + followers) * PAGE_BYTES));
+        if (counts) this.countFollowers(key, followers);
+        page += followers;
+        position += followers * PAGE_BYTES;
+      } else if (inSlot) {
         completion = this.readSlot(slot, slot === cleanSlot, page, from, part(into, at, at + to - from));
       } else if (slot !== NO_SLOT && (slots.lost[slot] & wanted) !== 0) {
         completion = Promise.reject(this.lostError(page));
@@ -76,6 +88,11 @@ export class Reader {
     return pending && (pending.length === 1 ? pending[0] : allDone(pending));
   }
 
+  /** Only once their bytes are copied or pinned: the policy may move any page at each access. */
+  private countFollowers(key: number, followers: number): void {
+    for (let next = 1; next <= followers; next++) this.cache.policy.read(key + next);
+  }
+
   private widen(gap: Gap, entry: number, slot: number, wanted: number): void {
     const { clean, buffer, scratch } = this.cache;
     const page = gap.endPage++;
@@ -84,6 +101,17 @@ export class Reader {
     if (valid === 0) return;
     const bytes = scratch.take();
     gap.overlays.push({ page, valid, bytes, reading: buffer.read(slot, bytes) });
+  }
+
+  /** After a failure each page is read alone, which finds the bad one and deals with it. */
+  private readRun(firstSlot: number, firstPage: number, into: Uint8Array): Completion {
+    return this.cache.buffer.readRun(firstSlot, into)?.catch(() => {
+      const readings: Completion[] = [];
+      for (let at = 0; at < into.length; at += PAGE_BYTES) {
+        readings.push(this.read(firstPage * PAGE_BYTES + at, part(into, at, at + PAGE_BYTES), false));
+      }
+      return allDone(readings);
+    });
   }
 
   private readSlot(slot: number, isClean: boolean, page: number, fromByte: number, into: Uint8Array): Completion {
