@@ -1,4 +1,5 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
+import { BlockError } from '../../src/block/errors.js';
 import { BASE, Bench, filled, PAGE, valuesOf } from './bench.js';
 
 describe('a backing that shrinks while it is served', () => {
@@ -35,6 +36,39 @@ describe('detach', () => {
     expect((await bench.read(BASE + 4 * PAGE, PAGE, 'next'))[0]).toBe(2);
     await bench.drain();
     expect(bench.bare(BASE + 4 * PAGE, PAGE, 'next')[0]).toBe(2);
+  });
+
+  it.each([
+    ['one clean page', 1, true],
+    ['clean pages', 3, true],
+    ['dirty pages', 3, false],
+  ])("does not try a failed read of %s again among the next volume's", async (_, pages, isClean) => {
+    const bench = await Bench.create({ media: 'drive 4096', dramBytes: PAGE });
+    for (let time = 0; time < 5; time++) await bench.read(9 * BASE, PAGE);
+    await bench.write(BASE, filled(1, pages * PAGE));
+    if (isClean) await bench.drain();
+    await bench.wait(1000);
+    let fail;
+    vi.spyOn(bench.device, 'read').mockImplementationOnce(() => new Promise((_, reject) => (fail = reject)));
+    const hung = bench.volume().read(BASE, filled(0, pages * PAGE));
+    await bench.run(bench.engine.detach('a', { discardDirty: true }));
+    bench.addArray('next');
+    await bench.run(bench.engine.attach(bench.backing('next'), { name: 'next' }));
+    await bench.write(BASE, filled(2, pages * PAGE), 'next');
+    fail(new BlockError('EIO', 'timed out'));
+    await expect(bench.run(hung)).rejects.toMatchObject({ code: 'ESHUTDOWN' });
+  });
+
+  it('fails a read that waited behind a hold, and caches nothing for it', async () => {
+    const bench = await Bench.create();
+    let letGo;
+    const held = bench.volume().hold(BASE, PAGE, () => new Promise((resolve) => (letGo = resolve)));
+    await bench.wait(1);
+    const waiting = bench.volume().read(BASE, filled(0));
+    await bench.run(bench.engine.detach('a', { discardDirty: true }));
+    letGo();
+    await expect(bench.run(Promise.all([held, waiting]))).rejects.toMatchObject({ code: 'ESHUTDOWN' });
+    expect(bench.engine.status().cleanBytes).toBe(0);
   });
 
   it('drains what hosts wrote to a missing volume that came back meanwhile', async () => {

@@ -33,6 +33,8 @@ export class Reader {
 
   /** Unless `counts`, the policy does not hear of the access, and takes in no new page. */
   read(offsetBytes: number, into: Uint8Array, counts: boolean): Completion {
+    // A read that waited, or is tried again, may find that the volume's keys have gone to another.
+    if (this.volume.removed) return Promise.reject(this.volume.closedError());
     const { policy, clean, buffer, store } = this.cache;
     const { slots } = buffer;
     const endBytes = offsetBytes + into.length;
