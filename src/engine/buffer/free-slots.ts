@@ -64,27 +64,32 @@ export class FreeSlots {
     this.onFree();
   }
 
-  /** Keeps the slot from being used again until `work` has ended. */
-  pinDuring<T>(slot: number, work: Promise<T>): Promise<T> {
-    this.pins.set(slot, (this.pins.get(slot) ?? 0) + 1);
+  /** Keeps `count` slots from being used again until `work` has ended. */
+  pinDuring<T>(firstSlot: number, work: Promise<T>, count = 1): Promise<T> {
+    for (let slot = firstSlot; slot < firstSlot + count; slot++) this.pins.set(slot, (this.pins.get(slot) ?? 0) + 1);
     // `finally` would add two more promises to every read hit.
     return work.then(
       (value) => {
-        this.unpin(slot);
+        this.unpin(firstSlot, count);
         return value;
       },
       (error) => {
-        this.unpin(slot);
+        this.unpin(firstSlot, count);
         throw error;
       },
     );
   }
 
-  private unpin(slot: number): void {
-    const left = (this.pins.get(slot) ?? 1) - 1;
-    if (left > 0) return void this.pins.set(slot, left);
-    this.pins.delete(slot);
-    if (this.freedWhilePinned.delete(slot)) this.give(slot);
+  private unpin(firstSlot: number, count: number): void {
+    for (let slot = firstSlot; slot < firstSlot + count; slot++) {
+      const left = (this.pins.get(slot) ?? 1) - 1;
+      if (left > 0) {
+        this.pins.set(slot, left);
+      } else {
+        this.pins.delete(slot);
+        if (this.freedWhilePinned.delete(slot)) this.give(slot);
+      }
+    }
   }
 
   private moveLimit(limit: number): void {

@@ -138,15 +138,13 @@ export class WriteBuffer {
 
   /** Reads and checks neighbouring slots as one. A failure marks nothing: `read` tells which slot is to blame. */
   readRun(firstSlot: number, into: Uint8Array): Completion {
-    const endSlot = firstSlot + into.length / PAGE_BYTES;
+    const count = into.length / PAGE_BYTES;
     const verify = (): Completion =>
-      pagesMatch(into, this.slots.crc.subarray(firstSlot, endSlot))
+      pagesMatch(into, this.slots.crc.subarray(firstSlot, firstSlot + count))
         ? undefined
         : Promise.reject(new BlockError('EIO', 'a run of pages on the cache device is damaged'));
-    let reading = this.media.driver.read(slotOffset(this.media.layout, firstSlot), into)?.then(verify);
-    if (reading === undefined) return verify();
-    for (let slot = firstSlot; slot < endSlot; slot++) reading = this.free.pinDuring(slot, reading);
-    return reading;
+    const reading = this.media.driver.read(slotOffset(this.media.layout, firstSlot), into);
+    return reading === undefined ? verify() : this.free.pinDuring(firstSlot, reading.then(verify), count);
   }
 
   /** Queues a held page for write-back. */
