@@ -1,22 +1,16 @@
 /** The public interface of `hibachi-cache`. docs/library.md explains it. Nothing else in the package is kept stable. */
 
-export { VERSION } from './src/block/version.js';
-export { BlockError, HibachiError, UsageError, type BlockErrorCode } from './src/block/errors.js';
-export { formatSize, parseSize } from './src/block/units.js';
-export { parseAddress, type Address } from './src/block/address.js';
-export type { Log } from './src/block/log.js';
-export type { Schema, Setting, SettingTexts, ValueType } from './src/block/setting.js';
+export { VERSION } from './src/base/version.js';
+export { BlockError, HibachiError, UsageError, type BlockErrorCode } from './src/base/errors.js';
+export { formatSize, parseSize } from './src/base/units.js';
+export { parseAddress, type Address } from './src/net/address.js';
+export type { Log } from './src/base/log.js';
+export type { Schema, Setting, SettingTexts, ValueType } from './src/base/setting.js';
 
 // Block devices
-export type {
-  BlockDevice,
-  CallOptions,
-  Completion,
-  DeviceInfo,
-  Extent,
-  SharedDevice,
-} from './src/block/block-device.js';
-export { Cancellation } from './src/block/cancellation.js';
+export type { BlockDevice, CallOptions, DeviceInfo, Extent, SharedDevice } from './src/block/block-device.js';
+export type { Completion } from './src/base/steps.js';
+export { Cancellation } from './src/base/cancellation.js';
 export type { Export, ExportState, ExportTable, ScsiIdentity } from './src/block/export.js';
 export type { ArrayGeometry } from './src/block/geometry.js';
 export type { Backing, BackingIdentity } from './src/block/backing.js';
@@ -24,26 +18,26 @@ export { openBacking, reopenBacking } from './src/backing/open.js';
 export { openNbdBacking, type NbdBackingOptions } from './src/backing/nbd-backing.js';
 
 // A cache on a file or device, as the commands use it
-export { createCache, type CreateCacheOptions } from './src/control/create-cache.js';
-export { Cache, type CacheOptions } from './src/control/cache.js';
-export { findServer } from './src/control/control-client.js';
-export { readStatus } from './src/control/operate.js';
-export { verifyCache, type CheckOptions, type CheckResult } from './src/control/check.js';
-export type { AttachRequest, CacheService, CacheStatus, LiveStatus, OfflineStatus } from './src/control/service.js';
+export { createCache, type CreateCacheOptions } from './src/server/create-cache.js';
+export { Cache, type CacheOptions } from './src/server/cache.js';
+export { findServer } from './src/server/control-client.js';
+export { readStatus } from './src/server/operate.js';
+export { verifyCache, type CheckOptions, type CheckResult } from './src/server/check.js';
+export type { AttachRequest, CacheService, CacheStatus, LiveStatus, OfflineStatus } from './src/server/service.js';
 
 // The engine alone, for a driver or backing of one's own
 export { Engine, type EngineOptions } from './src/engine/engine.js';
 export { ENGINE_SETTINGS } from './src/engine/settings.js';
 export type { CheckReport, DrainReport, EngineStatus, Management, VolumeStatus } from './src/engine/management.js';
-export type { DriverInfo, NvramDriver } from './src/nvram/driver.js';
-export { formatCache } from './src/nvram/format.js';
-export { openCacheDevice, type CacheDeviceOptions } from './src/nvram/open-device.js';
+export type { DriverInfo, NvramDriver } from './src/store/driver.js';
+export { formatCache } from './src/store/format.js';
+export { openCacheDevice, type CacheDeviceOptions } from './src/store/open-device.js';
 
 // Servers
-export { startNbdServer, type NbdServer, type NbdServerOptions } from './src/nbd/server.js';
-export { NBD_SETTINGS } from './src/nbd/settings.js';
-export { startIscsiServer, type IscsiServer, type IscsiServerOptions } from './src/iscsi/server.js';
-export type { ChapOptions } from './src/iscsi/authentication.js';
+export { startNbdServer, type NbdServer, type NbdServerOptions } from './src/frontend/nbd/server.js';
+export { NBD_SETTINGS } from './src/frontend/nbd/settings.js';
+export { startIscsiServer, type IscsiServer, type IscsiServerOptions } from './src/frontend/iscsi/server.js';
+export type { ChapOptions } from './src/frontend/iscsi/authentication.js';
 
 // Policies
 export { findPolicy, POLICIES } from './src/policy/registry.js';

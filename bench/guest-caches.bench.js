@@ -6,7 +6,7 @@ import { formatTable } from '../dist/cli/output.js';
 import { formatCount } from '../dist/replay/simulate/figures.js';
 import { openTrace } from '../dist/replay/trace/open.js';
 import { writeTrace } from '../dist/replay/trace/write.js';
-import { formatSize, parseSize } from '../dist/src/block/units.js';
+import { formatSize, parseSize } from '../dist/src/base/units.js';
 import { countMembers, mountDax } from '../test/guest/harness/rig.js';
 import { CACHES, KERNEL_CACHES, LOG_NAME } from './guest/caches.js';
 import { tracesFrom, withArray } from './guest/set-up.js';

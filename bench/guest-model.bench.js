@@ -5,7 +5,7 @@ import { formatTable } from '../dist/cli/output.js';
 import { formatCount } from '../dist/replay/simulate/figures.js';
 import { planRuns, splitCache } from '../dist/replay/simulate/plan.js';
 import { simulate } from '../dist/replay/simulate/simulate.js';
-import { parseSize } from '../dist/src/block/units.js';
+import { parseSize } from '../dist/src/base/units.js';
 import { countMembers } from '../test/guest/harness/rig.js';
 import { tracesFrom, withArray } from './guest/set-up.js';
 

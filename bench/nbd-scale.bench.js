@@ -1,7 +1,7 @@
 import { existsSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { formatSize, parseSize } from '../dist/src/block/units.js';
+import { formatSize, parseSize } from '../dist/src/base/units.js';
 import { describeHits, fio, lasting, sweep } from './support/nbd.js';
 import { figure, interleave, printComparison, readArguments, verdict } from './support/rounds.js';
 import { inLab, measureAlone, MEDIA, MIB } from './support/servers.js';

@@ -1,7 +1,7 @@
 // A policy alone, full and with full ghosts: its memory, the time of an access, and its longest call.
 // Each size runs in a process of its own, so that resident memory and compiled code belong to that size.
 import { execFileSync } from 'node:child_process';
-import { Random } from '../dist/src/block/random.js';
+import { Random } from '../dist/src/base/random.js';
 import { findPolicy } from '../dist/src/policy/registry.js';
 
 export const summary = 'memory and access time of a policy at 4 and 100 million pages; arguments: POLICY MILLIONS…';

@@ -4,9 +4,9 @@ import { join } from 'node:path';
 import { generateTrace } from '../dist/replay/generate/generate.js';
 import { openTrace } from '../dist/replay/trace/open.js';
 import { READ, WRITE } from '../dist/replay/trace/trace.js';
-import { ArrayModel } from '../dist/src/block/array-model.js';
+import { ArrayModel } from '../dist/replay/model/array-model.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../dist/src/block/page.js';
-import { batchPagesFor, WriteBatcher } from '../dist/src/block/write-batcher.js';
+import { batchPagesFor, WriteBatcher } from '../dist/replay/model/write-batcher.js';
 import { findPolicy } from '../dist/src/policy/registry.js';
 
 export const summary = 'modelled array time and read hits of stripe, against hibachi and hybrid-lru';

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { CommanderError } from 'commander';
-import { messageOf, UsageError } from '../src/block/errors.js';
+import { messageOf, UsageError } from '../src/base/errors.js';
 import { note, plain } from './output.js';
 import { buildProgram } from './program.js';
 

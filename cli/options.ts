@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from 'commander';
-import { UsageError } from '../src/block/errors.js';
+import { UsageError } from '../src/base/errors.js';
 
 /** Adapts a parser to commander, which then names the flag in the error. */
 export function parsedBy<T>(parse: (text: string) => T): (text: string) => T {

@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import { join, parse } from 'node:path';
 import { Command } from 'commander';
-import { VERSION } from '../src/block/version.js';
+import { VERSION } from '../src/base/version.js';
 
 /** Each file in `commands/` is named after its command and exports this. */
 interface CommandModule {

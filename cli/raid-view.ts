@@ -2,7 +2,7 @@
 import type { ArrayDescription } from '../raid/describe.js';
 import { formatGeometry } from '../raid/geometry-text.js';
 import type { ArrayHealth } from '../raid/health.js';
-import { formatSize } from '../src/block/units.js';
+import { formatSize } from '../src/base/units.js';
 import { formatTable, plain } from './output.js';
 
 const POLICIES: Readonly<Partial<Record<string, string>>> = {

@@ -3,8 +3,8 @@ import type { Command } from 'commander';
 import { SECTOR_BYTES, TIME_UNITS_US } from '../replay/trace/column-names.js';
 import { findFormat, TRACE_FORMATS } from '../replay/trace/registry.js';
 import { KIND_NAMES, type RequestKind, type TraceOptions } from '../replay/trace/trace.js';
-import { UsageError } from '../src/block/errors.js';
-import { parseSize, parseTime } from '../src/block/units.js';
+import { UsageError } from '../src/base/errors.js';
+import { parseSize, parseTime } from '../src/base/units.js';
 import { listOf, parsedBy } from './options.js';
 import { note, plain } from './output.js';
 

@@ -1,4 +1,4 @@
-// The addon checks bounds and makes system calls; src/block/native.ts describes it. Its parts are headers of one
+// The addon checks bounds and makes system calls; src/linux/native.ts describes it. Its parts are headers of one
 // translation unit, because parsing napi.h is most of the build.
 #include "crc32c.h"
 #include "mapping.h"

@@ -17,7 +17,7 @@
 
 namespace hibachi {
 
-/** As `Operation` in src/block/native.ts. */
+/** As `Operation` in src/linux/native.ts. */
 enum class Operation { Read, Write, Sync, Allocate, Punch, Zero, Discard, DropCache, SeekData, SeekHole, Size };
 
 struct Job {

@@ -26,7 +26,7 @@ constexpr size_t READ_AHEAD_BYTES = 128 << 10;
 /** Up to here a write is stored word by word: memcpy does not promise to keep 8 bytes together. */
 constexpr size_t WORDWISE_BYTES = 512;
 
-/** As `MapMode` in src/block/native.ts. */
+/** As `MapMode` in src/linux/native.ts. */
 enum class Mode { PageCache, Memory, Persistent };
 
 struct Libpmem {

@@ -1,4 +1,4 @@
-// Joins a runner to the event loop. The order, merging and retrying of requests are in src/block/linux/.
+// Joins a runner to the event loop. The order, merging and retrying of requests are in src/linux/.
 #pragma once
 
 #include <uv.h>

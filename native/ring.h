@@ -15,7 +15,7 @@
 
 namespace hibachi {
 
-/** As `RingMode` in src/block/native.ts. */
+/** As `RingMode` in src/linux/native.ts. */
 enum class RingMode { Interrupt, PollRing, PollDevice };
 
 class RingRunner : public Runner {

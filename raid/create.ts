@@ -1,8 +1,8 @@
 /** Makes an array with mdadm. Planning checks everything and writes nothing. */
 import { resolve } from 'node:path';
-import { HibachiError, UsageError } from '../src/block/errors.js';
+import { HibachiError, UsageError } from '../src/base/errors.js';
 import { PAPER_GEOMETRY } from '../src/block/geometry.js';
-import { formatSize } from '../src/block/units.js';
+import { formatSize } from '../src/base/units.js';
 import { geometryOf } from './geometry-text.js';
 import { inspectCandidate, type Candidate } from './members.js';
 import { deviceAt, isPartition, isStoppedArray, sizeBytesOf } from './sysfs.js';

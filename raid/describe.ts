@@ -1,8 +1,8 @@
 /** Finds the md array under a backing, and where the backing's stripes begin. */
 import { existsSync } from 'node:fs';
-import { HibachiError } from '../src/block/errors.js';
+import { HibachiError } from '../src/base/errors.js';
 import { stripeBytes, type ArrayGeometry } from '../src/block/geometry.js';
-import { SysfsDevice } from '../src/block/linux/sysfs.js';
+import { SysfsDevice } from '../src/linux/sysfs.js';
 import { PAGE_BYTES } from '../src/block/page.js';
 import { readSegments, type StackOptions } from './device-mapper.js';
 import { PARITY_DISKS, raid10Copies, readHealth, type ArrayHealth } from './health.js';

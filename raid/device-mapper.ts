@@ -1,6 +1,6 @@
 /** The table of a device-mapper device. sysfs names the devices below a logical volume, but not where on them it lies. */
 import { spawnSync } from 'node:child_process';
-import type { SysfsDevice } from '../src/block/linux/sysfs.js';
+import type { SysfsDevice } from '../src/linux/sysfs.js';
 import { KERNEL_SECTOR_BYTES, type SysfsOptions } from './sysfs.js';
 import { toolEnvironment } from './tool.js';
 

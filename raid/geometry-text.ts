@@ -1,9 +1,9 @@
 /** An array's geometry in words, for hardware RAID, which tells Linux nothing of its members. */
-import { UsageError } from '../src/block/errors.js';
+import { UsageError } from '../src/base/errors.js';
 import { stripeBytes, type ArrayGeometry } from '../src/block/geometry.js';
 import { PAGE_BYTES } from '../src/block/page.js';
-import type { ValueType } from '../src/block/setting.js';
-import { formatSize, parseSize } from '../src/block/units.js';
+import type { ValueType } from '../src/base/setting.js';
+import { formatSize, parseSize } from '../src/base/units.js';
 
 const MAX_MEMBERS = 256;
 const MAX_CHUNK_BYTES = 2 ** 30;

@@ -1,6 +1,6 @@
 /** The state of one md array, from the attributes in the kernel's admin guide ("RAID arrays"). */
-import type { SysfsDevice } from '../src/block/linux/sysfs.js';
-import { formatTime } from '../src/block/units.js';
+import type { SysfsDevice } from '../src/linux/sysfs.js';
+import { formatTime } from '../src/base/units.js';
 import { KERNEL_SECTOR_BYTES, nodeOf, numberOf, sizeBytesOf } from './sysfs.js';
 
 export interface ArrayMember {

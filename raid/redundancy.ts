@@ -1,5 +1,5 @@
 /** Whether a cache device outlives one of the disks under it. Dirty data has no other copy. */
-import type { SysfsDevice } from '../src/block/linux/sysfs.js';
+import type { SysfsDevice } from '../src/linux/sysfs.js';
 import { readSegments, type StackOptions } from './device-mapper.js';
 import { readHealth } from './health.js';
 import { deviceHolding, devicesBelow, isArray, isMapped, nodeOf } from './sysfs.js';

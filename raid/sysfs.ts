@@ -1,6 +1,6 @@
 /** Walks a stack of block devices. No attribute read in raid/ waits for a disk, so its calls are synchronous. */
 import { statSync, type BigIntStats } from 'node:fs';
-import { SysfsDevice } from '../src/block/linux/sysfs.js';
+import { SysfsDevice } from '../src/linux/sysfs.js';
 
 /** sysfs and device-mapper count in these, whatever the device's own sector size. */
 export const KERNEL_SECTOR_BYTES = 512;

@@ -1,7 +1,7 @@
 /** Runs the system's programs, with an argument array and never through a shell. */
 import { spawn } from 'node:child_process';
 import { delimiter } from 'node:path';
-import { HibachiError } from '../src/block/errors.js';
+import { HibachiError } from '../src/base/errors.js';
 
 const MAX_OUTPUT_CHARACTERS = 4 * 2 ** 20;
 

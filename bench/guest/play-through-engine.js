@@ -3,9 +3,9 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
 import { arrayHealth, describeArray } from '../../dist/raid/describe.js';
-import { allocateAligned } from '../../dist/src/block/aligned.js';
-import { Cache } from '../../dist/src/control/cache.js';
-import { createCache } from '../../dist/src/control/create-cache.js';
+import { allocateAligned } from '../../dist/src/linux/aligned.js';
+import { Cache } from '../../dist/src/server/cache.js';
+import { createCache } from '../../dist/src/server/create-cache.js';
 
 const CACHE = '/mnt/pmem/cache';
 /** The kernel's caches get no DRAM for data, so ours gets next to none. */

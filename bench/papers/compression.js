@@ -2,10 +2,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { openBacking, reopenBacking } from '../../dist/src/backing/open.js';
-import { Random } from '../../dist/src/block/random.js';
+import { Random } from '../../dist/src/base/random.js';
 import { Engine } from '../../dist/src/engine/engine.js';
-import { formatCache } from '../../dist/src/nvram/format.js';
-import { openCacheDevice } from '../../dist/src/nvram/open-device.js';
+import { formatCache } from '../../dist/src/store/format.js';
+import { openCacheDevice } from '../../dist/src/store/open-device.js';
 import { figure, printTable } from '../support/rounds.js';
 import { inLab, MEDIA, MIB } from '../support/servers.js';
 

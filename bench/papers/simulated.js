@@ -4,7 +4,7 @@ import { generateTrace } from '../../dist/replay/generate/generate.js';
 import { planRuns } from '../../dist/replay/simulate/plan.js';
 import { simulate } from '../../dist/replay/simulate/simulate.js';
 import { writeTrace } from '../../dist/replay/trace/write.js';
-import { formatSize } from '../../dist/src/block/units.js';
+import { formatSize } from '../../dist/src/base/units.js';
 import { figure, printTable } from '../support/rounds.js';
 import { inLab, MIB, output } from '../support/servers.js';
 

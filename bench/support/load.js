@@ -1,6 +1,6 @@
 // Load from inside the process, for what has no socket in front of it.
-import { allocateAligned } from '../../dist/src/block/aligned.js';
-import { Random } from '../../dist/src/block/random.js';
+import { allocateAligned } from '../../dist/src/linux/aligned.js';
+import { Random } from '../../dist/src/base/random.js';
 
 const random = new Random(1);
 

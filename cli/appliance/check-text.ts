@@ -1,7 +1,7 @@
-import { HibachiError } from '../../src/block/errors.js';
-import { shellWord } from '../../src/block/shell-word.js';
-import { formatSize } from '../../src/block/units.js';
-import type { CheckResult } from '../../src/control/check.js';
+import { HibachiError } from '../../src/base/errors.js';
+import { shellWord } from '../../src/base/shell-word.js';
+import { formatSize } from '../../src/base/units.js';
+import type { CheckResult } from '../../src/server/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
 import { describeLoss, requireComplete } from './reports.js';
 

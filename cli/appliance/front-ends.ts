@@ -1,14 +1,14 @@
 /** Wires a cache to everything that listens for it: NBD, iSCSI, the metrics and the recorder. */
-import { formatAddress } from '../../src/block/address.js';
-import type { Log } from '../../src/block/log.js';
-import type { Cache, Serving } from '../../src/control/cache.js';
-import type { MetricsServer } from '../../src/control/metrics-server.js';
-import { observeExports } from '../../src/control/observed-exports.js';
-import { Recorder, type RecordingStatus } from '../../src/control/recorder.js';
-import { RequestStats } from '../../src/control/request-stats.js';
-import { checkIscsiAccess, startIscsiServer } from '../../src/iscsi/server.js';
-import { loadIscsiOptions, type IscsiTargetOptions } from '../../src/iscsi/settings.js';
-import { checkNbdOptions, startNbdServer } from '../../src/nbd/server.js';
+import { formatAddress } from '../../src/net/address.js';
+import type { Log } from '../../src/base/log.js';
+import type { Cache, Serving } from '../../src/server/cache.js';
+import type { MetricsServer } from '../../src/server/metrics-server.js';
+import { observeExports } from '../../src/server/observed-exports.js';
+import { Recorder, type RecordingStatus } from '../../src/server/recorder.js';
+import { RequestStats } from '../../src/server/request-stats.js';
+import { checkIscsiAccess, startIscsiServer } from '../../src/frontend/iscsi/server.js';
+import { loadIscsiOptions, type IscsiTargetOptions } from '../../src/frontend/iscsi/settings.js';
+import { checkNbdOptions, startNbdServer } from '../../src/frontend/nbd/server.js';
 import type { ServeSettings } from './serve-settings.js';
 
 export class FrontEnds implements Serving {
@@ -37,7 +37,7 @@ export class FrontEnds implements Serving {
     const exports = observeExports(cache.exports, watchers);
     if (metrics && requests) {
       // prom-client is slow to load, and a restart is what hosts wait for.
-      const { startMetricsServer } = await import('../../src/control/metrics-server.js');
+      const { startMetricsServer } = await import('../../src/server/metrics-server.js');
       this.metrics = await startMetricsServer({ address: metrics, status: () => cache.status(), requests, log });
     }
     if (nbd.length > 0) this.servers.push(await startNbdServer({ exports, addresses: nbd, settings: given, log }));

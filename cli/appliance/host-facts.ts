@@ -5,13 +5,13 @@ import { arrayHealth, describeArrays } from '../../raid/describe.js';
 import { describeRedundancy } from '../../raid/redundancy.js';
 import { toolEnvironment } from '../../raid/tool.js';
 import { reopenBacking } from '../../src/backing/open.js';
-import { messageOf } from '../../src/block/errors.js';
-import { deviceNumberText, readKernelFile, SysfsDevice } from '../../src/block/linux/sysfs.js';
-import { native } from '../../src/block/native.js';
-import { availableMemory } from '../../src/block/process.js';
-import { TOOLS, type BackingFacts, type CacheFacts, type HostFacts } from '../../src/control/doctor.js';
-import { readStatus } from '../../src/control/operate.js';
-import type { CacheStatus } from '../../src/control/service.js';
+import { messageOf } from '../../src/base/errors.js';
+import { deviceNumberText, readKernelFile, SysfsDevice } from '../../src/linux/sysfs.js';
+import { native } from '../../src/linux/native.js';
+import { availableMemory } from '../../src/linux/process.js';
+import { TOOLS, type BackingFacts, type CacheFacts, type HostFacts } from '../../src/server/doctor.js';
+import { readStatus } from '../../src/server/operate.js';
+import type { CacheStatus } from '../../src/server/service.js';
 
 const problemOf = (work: () => unknown): Promise<string | undefined> =>
   Promise.resolve()

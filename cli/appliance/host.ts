@@ -1,9 +1,9 @@
 /** What the commands give the control layer from above it. */
 import { Option } from 'commander';
 import { arrayHealth, describeArray } from '../../raid/describe.js';
-import { choice } from '../../src/block/setting.js';
-import type { ArrayProbe } from '../../src/control/backings.js';
-import type { CacheOptions } from '../../src/control/cache.js';
+import { choice } from '../../src/base/setting.js';
+import type { ArrayProbe } from '../../src/server/backings.js';
+import type { CacheOptions } from '../../src/server/cache.js';
 import { parsedBy } from '../options.js';
 import { COMMAND_LOG } from './log.js';
 

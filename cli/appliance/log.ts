@@ -1,5 +1,5 @@
 import { pino, destination } from 'pino';
-import { SILENT_LOG, type Log } from '../../src/block/log.js';
+import { SILENT_LOG, type Log } from '../../src/base/log.js';
 import { note, plain } from '../output.js';
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;

@@ -1,8 +1,8 @@
 /** What drains and checks tell the operator. */
-import { HibachiError } from '../../src/block/errors.js';
-import { shellWord } from '../../src/block/shell-word.js';
-import { formatSize, formatTime } from '../../src/block/units.js';
-import type { CacheService } from '../../src/control/service.js';
+import { HibachiError } from '../../src/base/errors.js';
+import { shellWord } from '../../src/base/shell-word.js';
+import { formatSize, formatTime } from '../../src/base/units.js';
+import type { CacheService } from '../../src/server/service.js';
 import type { DrainReport, VolumeRanges } from '../../src/engine/management.js';
 import { withProgress } from '../output.js';
 

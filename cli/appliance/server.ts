@@ -1,11 +1,11 @@
 /** A server's life: recover, serve until a signal, drain, close. */
-import { HibachiError } from '../../src/block/errors.js';
-import type { Log } from '../../src/block/log.js';
-import { guardAgainstMemoryPressure, notifyServiceManager } from '../../src/block/process.js';
-import { shellWord } from '../../src/block/shell-word.js';
-import { formatSize } from '../../src/block/units.js';
-import { Cache } from '../../src/control/cache.js';
-import type { LiveStatus } from '../../src/control/service.js';
+import { HibachiError } from '../../src/base/errors.js';
+import type { Log } from '../../src/base/log.js';
+import { guardAgainstMemoryPressure, notifyServiceManager } from '../../src/linux/process.js';
+import { shellWord } from '../../src/base/shell-word.js';
+import { formatSize } from '../../src/base/units.js';
+import { Cache } from '../../src/server/cache.js';
+import type { LiveStatus } from '../../src/server/service.js';
 import type { DrainReport } from '../../src/engine/management.js';
 import { print } from '../output.js';
 import { FrontEnds } from './front-ends.js';

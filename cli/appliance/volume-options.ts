@@ -1,10 +1,10 @@
 /** The flags that describe a new volume, for `format` and `attach`. */
 import type { Command } from 'commander';
-import { UsageError } from '../../src/block/errors.js';
-import { integer } from '../../src/block/setting.js';
-import { absoluteLocation } from '../../src/control/backings.js';
-import type { AttachRequest } from '../../src/control/service.js';
-import { MAX_LUN } from '../../src/scsi/fields.js';
+import { UsageError } from '../../src/base/errors.js';
+import { integer } from '../../src/base/setting.js';
+import { absoluteLocation } from '../../src/server/backings.js';
+import type { AttachRequest } from '../../src/server/service.js';
+import { MAX_LUN } from '../../src/frontend/scsi/fields.js';
 import { parsedBy } from '../options.js';
 
 export type VolumeFlags = Pick<AttachRequest, 'id' | 'readOnly' | 'lun' | 'serial' | 'naa'>;

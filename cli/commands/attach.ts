@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander';
-import { UsageError } from '../../src/block/errors.js';
-import { withCache } from '../../src/control/operate.js';
+import { UsageError } from '../../src/base/errors.js';
+import { withCache } from '../../src/server/operate.js';
 import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';
 import { addVolumeOptions, volumeFrom, type VolumeFlags } from '../appliance/volume-options.js';
 import { example } from '../options.js';

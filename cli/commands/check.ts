@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { formatSize } from '../../src/block/units.js';
-import { verifyCache } from '../../src/control/check.js';
+import { formatSize } from '../../src/base/units.js';
+import { verifyCache } from '../../src/server/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
 import { checkText, requireHealthy } from '../appliance/check-text.js';
 import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { withCache } from '../../src/control/operate.js';
+import { withCache } from '../../src/server/operate.js';
 import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';
 import { withDrainProgress } from '../appliance/reports.js';
 import { example } from '../options.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { parseSize } from '../../src/block/units.js';
-import { examine } from '../../src/control/doctor.js';
+import { parseSize } from '../../src/base/units.js';
+import { examine } from '../../src/server/doctor.js';
 import { gatherFacts } from '../appliance/host-facts.js';
 import { example, parsedBy } from '../options.js';
 import { plain, print, printJson } from '../output.js';

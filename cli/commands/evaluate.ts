@@ -3,7 +3,7 @@ import { DEFAULT_DEPTH, DEFAULT_REPEAT, evaluate } from '../../replay/evaluate/e
 import type { Evaluation } from '../../replay/evaluate/result.js';
 import { describeSetUp, issueTables, LEGEND } from '../../replay/evaluate/tables.js';
 import { isPolicyFile } from '../../replay/simulate/policy-loader.js';
-import { HibachiError, UsageError } from '../../src/block/errors.js';
+import { HibachiError, UsageError } from '../../src/base/errors.js';
 import { example } from '../options.js';
 import { formatTable, note, plain, print, printJson, withProgress } from '../output.js';
 import { addSimulateOptions, checkOutputs, sweepFrom, threadsFrom, type SweepFlags } from '../simulate-options.js';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { formatSize } from '../../src/block/units.js';
-import { withCache } from '../../src/control/operate.js';
+import { formatSize } from '../../src/base/units.js';
+import { withCache } from '../../src/server/operate.js';
 import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';
 import { requireComplete, withDrainProgress } from '../appliance/reports.js';
 import { example } from '../options.js';

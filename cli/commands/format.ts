@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { UsageError } from '../../src/block/errors.js';
-import { formatSize, parseSize } from '../../src/block/units.js';
-import { createCache } from '../../src/control/create-cache.js';
+import { UsageError } from '../../src/base/errors.js';
+import { formatSize, parseSize } from '../../src/base/units.js';
+import { createCache } from '../../src/server/create-cache.js';
 import { NOT_DURABLE } from '../appliance/host.js';
 import { addVolumeOptions, volumeFrom, type VolumeFlags } from '../appliance/volume-options.js';
 import { example, parsedBy } from '../options.js';

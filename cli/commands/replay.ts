@@ -4,7 +4,7 @@ import { MAX_DEPTH, replayTrace } from '../../replay/play/replay.js';
 import { openTarget } from '../../replay/play/target.js';
 import { openTrace } from '../../replay/trace/open.js';
 import { withRereadableTrace } from '../../replay/trace/spool.js';
-import { parseTime } from '../../src/block/units.js';
+import { parseTime } from '../../src/base/units.js';
 import { example, parsedBy } from '../options.js';
 import { print, printJson, withProgress } from '../output.js';
 import { addTraceOptions, countFrom, parseNumber, printTraceNotes, traceOptionsFrom } from '../trace-options.js';

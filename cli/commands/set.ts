@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { UsageError } from '../../src/block/errors.js';
-import { withCache } from '../../src/control/operate.js';
+import { UsageError } from '../../src/base/errors.js';
+import { withCache } from '../../src/server/operate.js';
 import { ALL_SETTINGS, checkSetting, UNSET } from '../../src/engine/settings.js';
 import { WITHOUT_SERVER } from '../appliance/host.js';
 import { withDrainProgress } from '../appliance/reports.js';

@@ -6,7 +6,7 @@ import { planRuns } from '../../replay/simulate/plan.js';
 import { isPolicyFile } from '../../replay/simulate/policy-loader.js';
 import { simulate } from '../../replay/simulate/simulate.js';
 import { DEFAULT_FIO_FILE } from '../../replay/trace/fio-log.js';
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 import { example } from '../options.js';
 import { note, plain, print, printJson, withProgress } from '../output.js';
 import { addSimulateOptions, checkOutputs, sweepFrom, threadsFrom, type SweepFlags } from '../simulate-options.js';

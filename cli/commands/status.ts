@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { readStatus } from '../../src/control/operate.js';
+import { readStatus } from '../../src/server/operate.js';
 import { MD_ARRAYS } from '../appliance/host.js';
 import { statusText } from '../appliance/status-text.js';
 import { example } from '../options.js';

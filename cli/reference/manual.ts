@@ -1,4 +1,4 @@
-import { VERSION } from '../../src/block/version.js';
+import { VERSION } from '../../src/base/version.js';
 import type { CommandOutline } from './outline.js';
 
 const CLOSING_SECTIONS = {

@@ -1,5 +1,5 @@
 import type { ReplaySettings } from '../../replay/play/result.js';
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 import { plain } from '../output.js';
 import type { TraceFlags } from '../trace-options.js';
 

@@ -1,6 +1,6 @@
 import type { Percentiles } from '../../replay/play/durations.js';
 import type { ReplayResult } from '../../replay/play/result.js';
-import { formatSize, formatTime } from '../../src/block/units.js';
+import { formatSize, formatTime } from '../../src/base/units.js';
 import { formatTable, plain } from '../output.js';
 
 const count = (value: number): string => Math.round(value).toLocaleString('en');

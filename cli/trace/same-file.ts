@@ -1,5 +1,5 @@
 import { fstatSync, statSync } from 'node:fs';
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 
 /** Refuses to write over the trace that is being read, under whatever name. */
 export function refuseSameFile(tracePath: string, outputPath: string, flag: string): void {

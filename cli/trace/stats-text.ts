@@ -1,5 +1,5 @@
 import type { ByKind, DistanceBin, FrequencyPoint, TraceStats } from '../../replay/stats/result.js';
-import { formatSize, formatTime } from '../../src/block/units.js';
+import { formatSize, formatTime } from '../../src/base/units.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { formatTable, plain } from '../output.js';
 

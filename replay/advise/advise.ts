@@ -1,11 +1,11 @@
 /** Finds what to buy for a workload, by simulating sizes and policies and pricing each. */
-import { ARRAY_SETTINGS, ArrayModel, geometryFrom } from '../../src/block/array-model.js';
-import { diskTimingFrom } from '../../src/block/disk-timing.js';
-import { HibachiError, UsageError } from '../../src/block/errors.js';
+import { ARRAY_SETTINGS, ArrayModel, geometryFrom } from '../model/array-model.js';
+import { diskTimingFrom } from '../model/disk-timing.js';
+import { HibachiError, UsageError } from '../../src/base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../src/block/page.js';
-import type { SettingTexts } from '../../src/block/setting.js';
-import { formatSize } from '../../src/block/units.js';
-import { VERSION } from '../../src/block/version.js';
+import type { SettingTexts } from '../../src/base/setting.js';
+import { formatSize } from '../../src/base/units.js';
+import { VERSION } from '../../src/base/version.js';
 import { POLICIES } from '../../src/policy/registry.js';
 import { seriesOf } from '../simulate/comparison.js';
 import { planRuns, splitCache, type CacheSize, type RunPlan, type Sweep } from '../simulate/plan.js';

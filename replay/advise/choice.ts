@@ -1,6 +1,6 @@
 /** Picks among simulated configurations. */
-import { UsageError } from '../../src/block/errors.js';
-import type { SettingTexts } from '../../src/block/setting.js';
+import { UsageError } from '../../src/base/errors.js';
+import type { SettingTexts } from '../../src/base/setting.js';
 import type { CacheSize } from '../simulate/plan.js';
 import type { Wear } from './hardware.js';
 

@@ -1,5 +1,5 @@
 /** The advice as sentences and rows, for the terminal and the report alike. */
-import { formatSize, formatTime } from '../../src/block/units.js';
+import { formatSize, formatTime } from '../../src/base/units.js';
 import { seriesOf } from '../simulate/comparison.js';
 import { formatCount, formatFigure, formatShare } from '../simulate/figures.js';
 import { tabulate } from '../simulate/tables.js';

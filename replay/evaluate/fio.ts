@@ -6,7 +6,7 @@
  */
 import { basename, dirname } from 'node:path';
 import { runTool } from '../../raid/tool.js';
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 import type { Issue } from '../simulate/settings.js';
 
 /** How the target is named to fio, in its options and in its log. */

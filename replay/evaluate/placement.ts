@@ -1,8 +1,8 @@
 /** Puts a trace's writes on one target, so that the trace's stripes are the target's. */
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 import { stripeBytes, stripeEndAfter, type ArrayGeometry } from '../../src/block/geometry.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../src/block/page.js';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { FioLogWriter } from '../trace/fio-log.js';
 import { WRITE, type RequestBatch, type Trace } from '../trace/trace.js';
 import { FIO_TARGET, type WriteLog } from './fio.js';

@@ -2,7 +2,7 @@
 import type { ArrayHealth } from '../../raid/health.js';
 import type { MemberTraffic } from '../../raid/traffic.js';
 import type { ArrayGeometry } from '../../src/block/geometry.js';
-import type { SettingTexts } from '../../src/block/setting.js';
+import type { SettingTexts } from '../../src/base/setting.js';
 import type { CacheSize } from '../simulate/plan.js';
 import type { IssueCost, TraceSummary } from '../simulate/result.js';
 import type { Issue } from '../simulate/settings.js';

@@ -1,9 +1,9 @@
 /** Makes the logs that an evaluation plays: the trace's own writes, and the write-back of each simulated cache. */
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { geometryFrom } from '../../src/block/array-model.js';
-import { HibachiError, UsageError } from '../../src/block/errors.js';
-import { formatSize } from '../../src/block/units.js';
+import { geometryFrom } from '../model/array-model.js';
+import { HibachiError, UsageError } from '../../src/base/errors.js';
+import { formatSize } from '../../src/base/units.js';
 import { countAsPaper } from '../simulate/paper.js';
 import type { RunPlan } from '../simulate/plan.js';
 import type { TraceSummary } from '../simulate/result.js';

@@ -1,6 +1,6 @@
 /** An evaluation in words and rows, for the terminal and the report alike. */
 import { formatGeometry } from '../../raid/geometry-text.js';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { groupBy, seriesOf, sizeOf } from '../simulate/comparison.js';
 import { countOf, formatCount, formatFigure, inMebibytes } from '../simulate/figures.js';
 import { NO_CACHE, type EvaluatedRun, type Evaluation } from './result.js';

@@ -1,8 +1,8 @@
 /** The file or device that fio overwrites. It is held, so that nothing mounts or serves it meanwhile. */
 import { describeArray } from '../../raid/describe.js';
 import { checkActive } from '../../src/backing/identity.js';
-import { UsageError } from '../../src/block/errors.js';
-import { Claim } from '../../src/block/linux/claim.js';
+import { UsageError } from '../../src/base/errors.js';
+import { Claim } from '../../src/linux/claim.js';
 import type { TargetSummary } from './result.js';
 
 export interface Target {

@@ -1,4 +1,4 @@
-import { mix32, type Random } from '../../src/block/random.js';
+import { mix32, type Random } from '../../src/base/random.js';
 
 /**
  * Ranks from 0, each as likely as 1 / (rank + 1)^theta. This is Hörmann and Derflinger's rejection-inversion: draw from

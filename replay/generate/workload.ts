@@ -1,4 +1,4 @@
-import type { Random } from '../../src/block/random.js';
+import type { Random } from '../../src/base/random.js';
 
 export interface WorkloadContext {
   readonly random: Random;

@@ -2,7 +2,7 @@
  * The core workloads of the Yahoo! Cloud Serving Benchmark, with a record in each block. The volume starts full, so an
  * insert takes the oldest record's place.
  */
-import { mix32 } from '../../src/block/random.js';
+import { mix32 } from '../../src/base/random.js';
 import { Zipf } from './distributions.js';
 import type { Workload, WorkloadContext } from './workload.js';
 

@@ -1,5 +1,5 @@
 import { PAGE_BYTES, pageAfter, pageAt } from '../../src/block/page.js';
-import { mix32 } from '../../src/block/random.js';
+import { mix32 } from '../../src/base/random.js';
 import { READ, WRITE } from '../trace/trace.js';
 import { PageSetBuilder } from './page-set.js';
 import type { PlacedTrace } from './placement.js';

@@ -1,4 +1,4 @@
-import { allocateAligned } from '../../src/block/aligned.js';
+import { allocateAligned } from '../../src/linux/aligned.js';
 
 const MIN_BUFFER_BYTES = 64 * 1024;
 

@@ -1,4 +1,4 @@
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 
 const FIRST_CAPACITY = 4096;
 /** 1 TiB of pages, for which verification needs 12 GiB of memory. */

@@ -1,8 +1,8 @@
 /** Where on the target each byte of the trace goes. */
 import type { DeviceInfo } from '../../src/block/block-device.js';
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 import { PAGE_BYTES, pageAt, pageKey } from '../../src/block/page.js';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { FLUSH, RequestBatch, TRIM, type RequestKind, type Trace } from '../trace/trace.js';
 import { rankIn, withoutRepeats } from './page-set.js';
 import type { Survey } from './survey.js';

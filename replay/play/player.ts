@@ -1,7 +1,8 @@
-import type { BlockDevice, Completion } from '../../src/block/block-device.js';
-import type { Clock } from '../../src/block/clock.js';
-import { HibachiError, messageOf } from '../../src/block/errors.js';
-import { RangeLock } from '../../src/block/range-lock.js';
+import type { BlockDevice } from '../../src/block/block-device.js';
+import type { Completion } from '../../src/base/steps.js';
+import type { Clock } from '../../src/base/clock.js';
+import { HibachiError, messageOf } from '../../src/base/errors.js';
+import { RangeLock } from '../../src/base/range-lock.js';
 import { SECTOR_BYTES } from '../trace/column-names.js';
 import { FLUSH, KIND_NAMES, READ, TRIM, WRITE, type RequestKind } from '../trace/trace.js';
 import { Durations } from './durations.js';

@@ -1,9 +1,9 @@
 /** Plays a trace on a real target: survey, place, prefill, play, flush, drain, read back. */
 import type { BlockDevice } from '../../src/block/block-device.js';
-import { SYSTEM_CLOCK, type Clock } from '../../src/block/clock.js';
-import { HibachiError, UsageError } from '../../src/block/errors.js';
+import { SYSTEM_CLOCK, type Clock } from '../../src/base/clock.js';
+import { HibachiError, UsageError } from '../../src/base/errors.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { VERSION } from '../../src/block/version.js';
+import { VERSION } from '../../src/base/version.js';
 import { FLUSH, READ, TRIM, WRITE, type Trace } from '../trace/trace.js';
 import { findFootprint, rangesOf, type Footprint } from './footprint.js';
 import { Lane } from './lanes.js';

@@ -1,4 +1,4 @@
-import { sleep, type Clock } from '../../src/block/clock.js';
+import { sleep, type Clock } from '../../src/base/clock.js';
 
 /** A timer may fire this much late, so the last of a wait is spent in turns of the event loop. */
 const TIMER_SLACK_MS = 1;

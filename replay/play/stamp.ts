@@ -9,7 +9,7 @@
  *     6-125     noise that follows from the words above
  *     126, 127  "hibachi\n"
  */
-import { mix32 } from '../../src/block/random.js';
+import { mix32 } from '../../src/base/random.js';
 import { SECTOR_BYTES } from '../trace/column-names.js';
 
 export const SECTOR_WORDS = SECTOR_BYTES / 4;

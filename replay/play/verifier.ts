@@ -1,4 +1,4 @@
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 import { PAGE_BYTES, pageAt } from '../../src/block/page.js';
 import { SECTOR_BYTES } from '../trace/column-names.js';
 import type { Footprint } from './footprint.js';

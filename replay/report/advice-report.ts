@@ -1,6 +1,6 @@
 /** The page of `advise --report`. */
 import { basename } from 'node:path';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import type { Advice } from '../advise/advise.js';
 import type { Candidate } from '../advise/choice.js';
 import { adviceLegend, explainAdvice, formatLife, formatPower, frontierTable } from '../advise/wording.js';

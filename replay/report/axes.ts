@@ -1,4 +1,4 @@
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { formatCount, formatFigure, formatShare, formatShortSize } from '../simulate/figures.js';
 import { compact, type Axis } from './charts.js';
 

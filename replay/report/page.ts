@@ -1,5 +1,5 @@
 /** The frame of every report: one file with no script, which loads nothing. */
-import { VERSION } from '../../src/block/version.js';
+import { VERSION } from '../../src/base/version.js';
 import { TextOutput } from '../trace/text-output.js';
 import { html, Html, type Content } from './html.js';
 import { STYLE } from './style.js';

@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { countOf, formatCount, formatShare } from '../simulate/figures.js';
 import { ratio } from '../simulate/result.js';
 import { tabulate } from '../simulate/tables.js';

@@ -1,6 +1,6 @@
 /** The paper's figure 4: what a little NVRAM saves of a DRAM-only cache's write traffic. It needs runs of its own. */
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { formatShortSize, inMebibytes } from '../simulate/figures.js';
 import { planRuns, type RunPlan } from '../simulate/plan.js';
 import type { RunResult, TraceSummary } from '../simulate/result.js';

@@ -1,5 +1,5 @@
 /** Says in words what the runs show. Every sentence is computed, and losses get the same room as wins. */
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { matchUp, seriesOf, sizeNamer, traceNamer, type Matchup, type Pair } from '../simulate/comparison.js';
 import { formatFigure, formatShare } from '../simulate/figures.js';
 import type { RunResult } from '../simulate/result.js';

@@ -1,6 +1,6 @@
 /** What a trace is like before any cache sees it: section II of the paper. */
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { formatSize, formatTime } from '../../src/block/units.js';
+import { formatSize, formatTime } from '../../src/base/units.js';
 import { formatCount, formatShare, formatShortSize } from '../simulate/figures.js';
 import type { DistanceBin, FrequencyPoint, TraceStats } from '../stats/result.js';
 import { BYTES, COUNT, SHARE } from './axes.js';

@@ -1,4 +1,4 @@
-import { VERSION } from '../../src/block/version.js';
+import { VERSION } from '../../src/base/version.js';
 import type { RunResult } from './result.js';
 
 type Cell = string | number | null | undefined;

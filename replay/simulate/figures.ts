@@ -1,6 +1,6 @@
 /** Numbers as tables, sentences and plots show them. One that does not exist is a dash. */
 
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 
 /** As a flag takes it: 8M. */
 export function formatShortSize(bytes: number): string {

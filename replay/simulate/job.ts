@@ -1,5 +1,5 @@
 /** One pass over one trace. Jobs and their results are plain data, so that a worker can take them. */
-import { HibachiError, messageOf } from '../../src/block/errors.js';
+import { HibachiError, messageOf } from '../../src/base/errors.js';
 import type { TraceStats } from '../stats/result.js';
 import { analyseTrace } from '../stats/stats.js';
 import { openTrace } from '../trace/open.js';

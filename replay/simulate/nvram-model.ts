@@ -12,7 +12,7 @@ import {
   resolveSettings,
   type SettingTexts,
   type ValueType,
-} from '../../src/block/setting.js';
+} from '../../src/base/setting.js';
 import type { PolicyCounters } from '../../src/policy/policy.js';
 
 /** Times are for a 4 KiB page: the idle latency plus its transfer. docs/simulate.md gives the sources. */

@@ -1,10 +1,10 @@
 /** Turns what a user asks to sweep into a list of runs, and refuses a bad one before any has started. */
 import { totalmem } from 'node:os';
-import { geometryFrom } from '../../src/block/array-model.js';
-import { UsageError } from '../../src/block/errors.js';
+import { geometryFrom } from '../model/array-model.js';
+import { UsageError } from '../../src/base/errors.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { checkKey, resolveSettings, type Schema, type SettingTexts } from '../../src/block/setting.js';
-import { formatSize } from '../../src/block/units.js';
+import { checkKey, resolveSettings, type Schema, type SettingTexts } from '../../src/base/setting.js';
+import { formatSize } from '../../src/base/units.js';
 import type { PolicyDefinition } from '../../src/policy/policy.js';
 import { OBP_SETTING } from '../../src/policy/registry.js';
 import { PAPER_CACHE_BYTES, PAPER_POLICIES, PAPER_SETTINGS } from './paper.js';

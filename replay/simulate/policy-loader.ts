@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { register } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { HibachiError, messageOf, UsageError } from '../../src/block/errors.js';
+import { HibachiError, messageOf, UsageError } from '../../src/base/errors.js';
 import type { PolicyDefinition } from '../../src/policy/policy.js';
 import { findPolicy } from '../../src/policy/registry.js';
 

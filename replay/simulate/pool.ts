@@ -1,5 +1,5 @@
 import { Worker } from 'node:worker_threads';
-import { HibachiError, UsageError } from '../../src/block/errors.js';
+import { HibachiError, UsageError } from '../../src/base/errors.js';
 import { runJob, type Job, type JobResult } from './job.js';
 import type { WorkerMessage } from './worker.js';
 

@@ -1,6 +1,6 @@
 /** What a simulation gives. These are the fields of `simulate --json`. A rate with nothing to divide by is null. */
-import type { ArrayCost } from '../../src/block/array-model.js';
-import type { SettingTexts } from '../../src/block/setting.js';
+import type { ArrayCost } from '../model/array-model.js';
+import type { SettingTexts } from '../../src/base/setting.js';
 import type { PolicyCounters } from '../../src/policy/policy.js';
 import type { MemoryCost } from './nvram-model.js';
 import type { CacheSize } from './plan.js';

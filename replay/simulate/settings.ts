@@ -1,6 +1,6 @@
-import { ARRAY_SETTINGS } from '../../src/block/array-model.js';
+import { ARRAY_SETTINGS } from '../model/array-model.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { choice, decimal, size, type ValueType } from '../../src/block/setting.js';
+import { choice, decimal, size, type ValueType } from '../../src/base/setting.js';
 import { NVRAM_SETTINGS } from './nvram-model.js';
 
 export const ISSUES = ['serial', 'batched'] as const;

@@ -1,7 +1,7 @@
 /** Runs planned simulations on traces, sharing each pass over a trace among as many runs as memory allows. */
-import { UsageError } from '../../src/block/errors.js';
-import { resolveSettings } from '../../src/block/setting.js';
-import { VERSION } from '../../src/block/version.js';
+import { UsageError } from '../../src/base/errors.js';
+import { resolveSettings } from '../../src/base/setting.js';
+import { VERSION } from '../../src/base/version.js';
 import type { TraceStats } from '../stats/result.js';
 import { withRereadableTrace } from '../trace/spool.js';
 import type { TraceOptions } from '../trace/trace.js';

@@ -1,8 +1,8 @@
-import { ArrayModel, geometryFrom, type ArrayCost } from '../../src/block/array-model.js';
-import { diskTimingFrom } from '../../src/block/disk-timing.js';
+import { ArrayModel, geometryFrom, type ArrayCost } from '../model/array-model.js';
+import { diskTimingFrom } from '../model/disk-timing.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../src/block/page.js';
-import { resolveSettings, type Values } from '../../src/block/setting.js';
-import { batchPagesFor } from '../../src/block/write-batcher.js';
+import { resolveSettings, type Values } from '../../src/base/setting.js';
+import { batchPagesFor } from '../model/write-batcher.js';
 import { zeroCounters, type Policy, type PolicyCounters, type PolicyDefinition } from '../../src/policy/policy.js';
 import { READ, WRITE, type RequestBatch } from '../trace/trace.js';
 import type { IologWriter } from './iolog-writer.js';

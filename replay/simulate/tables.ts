@@ -1,5 +1,5 @@
 /** The results as rows of text, headings first, for the terminal and the report alike. A star marks a modelled figure. */
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { seriesOf, sizeNamer, type PaperComparison } from './comparison.js';
 import { formatCount, formatFigure, formatShare, inMebibytes } from './figures.js';
 import type { PaperTableRow, RunResult } from './result.js';

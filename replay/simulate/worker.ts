@@ -1,6 +1,6 @@
 /** A thread of the pool: it takes jobs one at a time. */
 import { parentPort } from 'node:worker_threads';
-import { messageOf, UsageError } from '../../src/block/errors.js';
+import { messageOf, UsageError } from '../../src/base/errors.js';
 import { runJob, type Job, type JobResult } from './job.js';
 
 export type WorkerMessage = { progress: number } | { result: JobResult } | { error: string; usage: boolean };

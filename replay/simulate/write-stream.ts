@@ -1,7 +1,7 @@
-import { ArrayModel, geometryFrom, type ArrayCost } from '../../src/block/array-model.js';
-import { diskTimingFrom } from '../../src/block/disk-timing.js';
-import type { SettingTexts } from '../../src/block/setting.js';
-import { WriteBatcher } from '../../src/block/write-batcher.js';
+import { ArrayModel, geometryFrom, type ArrayCost } from '../model/array-model.js';
+import { diskTimingFrom } from '../model/disk-timing.js';
+import type { SettingTexts } from '../../src/base/setting.js';
+import { WriteBatcher } from '../model/write-batcher.js';
 import type { IologWriter } from './iolog-writer.js';
 import type { Issue } from './settings.js';
 

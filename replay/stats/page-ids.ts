@@ -1,5 +1,5 @@
-import { HibachiError } from '../../src/block/errors.js';
-import { mix32 } from '../../src/block/random.js';
+import { HibachiError } from '../../src/base/errors.js';
+import { mix32 } from '../../src/base/random.js';
 
 /** The reuse stack's tree has two places for each, and indexes them with 31 bits. */
 const MAX_PAGES = 2 ** 28;

@@ -1,4 +1,4 @@
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 import { TextOutput } from './text-output.js';
 import { FLUSH, type RequestKind } from './trace.js';
 

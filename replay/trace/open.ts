@@ -1,5 +1,5 @@
-import { HibachiError } from '../../src/block/errors.js';
-import { formatSize } from '../../src/block/units.js';
+import { HibachiError } from '../../src/base/errors.js';
+import { formatSize } from '../../src/base/units.js';
 import { BadLine, UnclearTrace, type LineParser, type TraceFormat } from './format.js';
 import { chooseFormat } from './registry.js';
 import { BLANKS, Row } from './row.js';

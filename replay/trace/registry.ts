@@ -1,4 +1,4 @@
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 import { quoted, UnclearTrace, type TraceFormat } from './format.js';
 import { ALIBABA } from './formats/alibaba.js';
 import { BLKPARSE } from './formats/blkparse.js';

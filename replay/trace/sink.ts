@@ -1,5 +1,5 @@
 import { MAX_VOLUME_INDEXES, PAGE_BYTES, PAGES_PER_VOLUME } from '../../src/block/page.js';
-import { formatSize } from '../../src/block/units.js';
+import { formatSize } from '../../src/base/units.js';
 import { BadLine, quoted, UnclearTrace } from './format.js';
 import { FLUSH, RequestBatch, TRIM, WRITE } from './trace.js';
 import type { RequestKind, TraceFindings, TraceOptions } from './trace.js';

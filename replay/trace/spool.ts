@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { open, unlink } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { HibachiError, messageOf } from '../../src/block/errors.js';
+import { HibachiError, messageOf } from '../../src/base/errors.js';
 import { readTrace } from './open.js';
 import { TraceSource } from './source.js';
 import type { TraceOptions } from './trace.js';

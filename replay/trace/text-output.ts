@@ -1,6 +1,6 @@
 import { closeSync, openSync, realpathSync, renameSync, rmSync, statSync, writeSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
-import { HibachiError, messageOf } from '../../src/block/errors.js';
+import { HibachiError, messageOf } from '../../src/base/errors.js';
 
 const STANDARD_OUTPUT_FD = 1;
 const BUFFERED_CHARACTERS = 256 * 1024;

@@ -1,8 +1,8 @@
 /** What tells one file or block device from all others, whatever it is called today. */
 import { realpathSync, statSync } from 'node:fs';
-import { HibachiError } from '../block/errors.js';
-import { SysfsDevice } from '../block/linux/sysfs.js';
-import { native } from '../block/native.js';
+import { HibachiError } from '../base/errors.js';
+import { SysfsDevice } from '../linux/sysfs.js';
+import { native } from '../linux/native.js';
 import { blkidTags } from './probe.js';
 
 /** An id from `--id`. Nothing on the device confirms it. */

@@ -1,14 +1,15 @@
 /** A file or block device as a `Backing`. */
-import { allocateAligned } from '../block/aligned.js';
+import { allocateAligned } from '../linux/aligned.js';
 import type { Backing, BackingIdentity } from '../block/backing.js';
-import { type CallOptions, type Completion, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
-import type { Claim } from '../block/linux/claim.js';
-import { deviceError, ERRNO } from '../block/linux/errno.js';
-import { GroupCommit } from '../block/linux/group-commit.js';
-import type { IoQueue } from '../block/linux/io-queue.js';
-import { isOnMemoryFileSystem } from '../block/linux/volatile.js';
-import { Operation } from '../block/native.js';
-import { RangeLock } from '../block/range-lock.js';
+import { type CallOptions, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
+import type { Completion } from '../base/steps.js';
+import type { Claim } from '../linux/claim.js';
+import { deviceError, ERRNO } from '../linux/errno.js';
+import { GroupCommit } from '../linux/group-commit.js';
+import type { IoQueue } from '../linux/io-queue.js';
+import { isOnMemoryFileSystem } from '../linux/volatile.js';
+import { Operation } from '../linux/native.js';
+import { RangeLock } from '../base/range-lock.js';
 
 /** Threads start as they are needed. */
 const THREADS = 32;

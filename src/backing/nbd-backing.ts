@@ -2,19 +2,20 @@ import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:net';
 import type { Backing, BackingIdentity } from '../block/backing.js';
-import { type CallOptions, type Completion, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
-import { Cancellation } from '../block/cancellation.js';
-import { HibachiError, messageOf } from '../block/errors.js';
-import { type Log, SILENT_LOG } from '../block/log.js';
-import { formatNbdUri, type NbdLocation, parseNbdUri } from '../block/nbd/uri.js';
-import { ExportFlag } from '../block/nbd/wire.js';
+import { type CallOptions, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
+import type { Completion } from '../base/steps.js';
+import { Cancellation } from '../base/cancellation.js';
+import { HibachiError, messageOf } from '../base/errors.js';
+import { type Log, SILENT_LOG } from '../base/log.js';
+import { formatNbdUri, type NbdLocation, parseNbdUri } from '../net/nbd/uri.js';
+import { ExportFlag } from '../net/nbd/wire.js';
 import { shakeHands } from './nbd/handshake.js';
 import { KnownStart } from './nbd/known-start.js';
 import { Reconnector } from './nbd/reconnector.js';
 import { Session } from './nbd/session.js';
 import { type Change, sendChange, UnflushedLog } from './nbd/unflushed-log.js';
 
-export { isNbdUri } from '../block/nbd/uri.js';
+export { isNbdUri } from '../net/nbd/uri.js';
 
 export interface NbdBackingOptions {
   readonly readOnly?: boolean;

@@ -2,14 +2,14 @@
 import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Backing, BackingIdentity } from '../block/backing.js';
-import { HibachiError, UsageError } from '../block/errors.js';
-import { Claim } from '../block/linux/claim.js';
-import { SysfsDevice } from '../block/linux/sysfs.js';
+import { HibachiError, UsageError } from '../base/errors.js';
+import { Claim } from '../linux/claim.js';
+import { SysfsDevice } from '../linux/sysfs.js';
 import { checkActive, deviceId, fileId, findDevice, GIVEN_ID, hasId } from './identity.js';
 import { LocalBacking } from './local-backing.js';
 import { isNbdUri, type NbdBackingOptions, openNbdBacking } from './nbd-backing.js';
 
-export { InUseError } from '../block/linux/holders.js';
+export { InUseError } from '../linux/holders.js';
 
 const ADOPT = 'If it was moved or copied on purpose, point the volume at it with hibachi attach --adopt';
 

@@ -2,7 +2,7 @@
 import { execFile } from 'node:child_process';
 import { stat } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import type { Completion } from '../block/block-device.js';
+import type { Completion } from '../base/steps.js';
 
 const HEAD_BYTES = 2 ** 20;
 const BLKID_TIMEOUT_MS = 30_000;

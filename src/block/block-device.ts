@@ -1,12 +1,7 @@
-import type { Cancellation } from './cancellation.js';
-import { BlockError } from './errors.js';
+import type { Cancellation } from '../base/cancellation.js';
+import { BlockError } from '../base/errors.js';
+import type { Completion } from '../base/steps.js';
 import type { ArrayGeometry } from './geometry.js';
-
-/**
- * `undefined` when the call succeeded inline, else a promise. A call never throws: it fails by rejecting with a
- * `BlockError`. `await` handles both forms; hot paths test for `undefined` instead.
- */
-export type Completion = Promise<void> | undefined;
 
 export interface CallOptions {
   /** The change is durable before the call completes. */

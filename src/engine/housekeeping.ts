@@ -1,7 +1,7 @@
 /** What the engine does by the clock. Every step is short, and none waits for a device. */
-import { sleep } from '../block/clock.js';
-import { messageOf } from '../block/errors.js';
-import type { Log } from '../block/log.js';
+import { sleep } from '../base/clock.js';
+import { messageOf } from '../base/errors.js';
+import type { Log } from '../base/log.js';
 import { type Cache, PAGES_PER_TURN } from './memory/cache.js';
 import type { Service } from './volumes/service.js';
 import type { SettingsStack } from './settings-stack.js';

@@ -1,10 +1,10 @@
 /** The engine as an operator sees it. The control socket and the commands need nothing else. */
 import type { Backing, BackingIdentity } from '../block/backing.js';
-import type { BlockErrorCode } from '../block/errors.js';
+import type { BlockErrorCode } from '../base/errors.js';
 import type { ExportTable, ScsiIdentity } from '../block/export.js';
 import type { ArrayGeometry } from '../block/geometry.js';
-import type { SettingTexts } from '../block/setting.js';
-import type { DriverInfo } from '../nvram/driver.js';
+import type { SettingTexts } from '../base/setting.js';
+import type { DriverInfo } from '../store/driver.js';
 import type { PolicyCounters } from '../policy/policy.js';
 
 export interface ByteRange {

@@ -1,8 +1,8 @@
 /** What can be asked of a cache device that no server has open. The caller closes the driver. */
-import { HibachiError } from '../block/errors.js';
+import { HibachiError } from '../base/errors.js';
 import { pageOf, volumeIndexOf } from '../block/page.js';
-import type { NvramDriver } from '../nvram/driver.js';
-import { holdsCache } from '../nvram/record-store.js';
+import type { NvramDriver } from '../store/driver.js';
+import { holdsCache } from '../store/record-store.js';
 import type { CheckReport, InspectedStatus } from './management.js';
 import { loadMedia, type Media } from './buffer/media.js';
 import { RangeList } from './ranges.js';

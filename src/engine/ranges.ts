@@ -1,6 +1,6 @@
 import { PAGE_BYTES } from '../block/page.js';
 import type { ByteRange, VolumeRanges } from './management.js';
-import { eachStretch, maskBytes } from './buffer/sectors.js';
+import { eachStretch, maskBytes } from '../block/sectors.js';
 
 const MAX_RANGES = 1000;
 const MAX_PAGES = 2 ** 20;

@@ -1,5 +1,5 @@
-import type { Log } from '../block/log.js';
-import { resolveSettings, type SettingTexts } from '../block/setting.js';
+import type { Log } from '../base/log.js';
+import { resolveSettings, type SettingTexts } from '../base/setting.js';
 import type { Catalog, VolumeRecord } from './buffer/catalog.js';
 import {
   checkSetting,

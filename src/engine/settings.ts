@@ -1,4 +1,4 @@
-import { UsageError } from '../block/errors.js';
+import { UsageError } from '../base/errors.js';
 import {
   checkKey,
   choice,
@@ -10,7 +10,7 @@ import {
   size,
   time,
   type Values,
-} from '../block/setting.js';
+} from '../base/setting.js';
 import { findPolicy, OBP_SETTING, POLICIES } from '../policy/registry.js';
 import { loadZstd } from './segments/compressor.js';
 

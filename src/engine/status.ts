@@ -1,5 +1,5 @@
 import { PAGE_BYTES } from '../block/page.js';
-import { FORMAT_VERSION } from '../nvram/superblock.js';
+import { FORMAT_VERSION } from '../store/superblock.js';
 import type { Cache } from './memory/cache.js';
 import type { VolumeRecord } from './buffer/catalog.js';
 import type { EngineStatus, StoredStatus, StoredVolumeStatus, VolumeState, VolumeStatus } from './management.js';

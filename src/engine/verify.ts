@@ -1,4 +1,4 @@
-import { sleep } from '../block/clock.js';
+import { sleep } from '../base/clock.js';
 import { pageOf } from '../block/page.js';
 import type { Cache } from './memory/cache.js';
 import type { CheckReport, StoredStatus } from './management.js';

@@ -1,6 +1,6 @@
 /** The short way to a policy of one's own: give an order for clean pages, for dirty pages, or for both. */
-import { resolveSettings } from '../block/setting.js';
-import type { Schema, Values } from '../block/setting.js';
+import { resolveSettings } from '../base/setting.js';
+import type { Schema, Values } from '../base/setting.js';
 import type { CleanCache, DirtyCache } from './parts/caches.js';
 import { HybridPolicy } from './parts/hybrid-policy.js';
 import { LruCleanCache, LruDirtyCache } from './parts/lru-caches.js';

@@ -1,4 +1,4 @@
-import { UsageError } from '../block/errors.js';
+import { UsageError } from '../base/errors.js';
 import { dramOnly } from './baselines/dram-only.js';
 import { hybridArc } from './baselines/hybrid-arc.js';
 import { hybridLru } from './baselines/hybrid-lru.js';

@@ -3,10 +3,10 @@ import { closeSync, openSync, readFileSync, readSync, writeSync } from 'node:fs'
 import { join } from 'node:path';
 import { expect, onTestFinished, vi } from 'vitest';
 import { openNbdBacking } from '../../src/backing/nbd-backing.js';
-import { Cache } from '../../src/control/cache.js';
-import { createCache } from '../../src/control/create-cache.js';
-import { readStatus } from '../../src/control/operate.js';
-import { startNbdServer } from '../../src/nbd/server.js';
+import { Cache } from '../../src/server/cache.js';
+import { createCache } from '../../src/server/create-cache.js';
+import { readStatus } from '../../src/server/operate.js';
+import { startNbdServer } from '../../src/frontend/nbd/server.js';
 import { sparseFile } from '../support/loop-device.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
 import { hibachi, scratchFolder } from '../support/run.js';

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 import { openNbdBacking } from '../../src/backing/nbd-backing.js';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { LOOP_NEEDS, loopDevice, sparseFile } from '../support/loop-device.js';
 import { serve } from '../support/serve.js';
 import { describeWith } from '../support/tools.js';

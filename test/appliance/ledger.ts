@@ -1,4 +1,4 @@
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 
 const SECTOR = 512;
 const WRITERS = 8;

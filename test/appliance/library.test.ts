@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import * as library from '../../index.js';
-import { PACKAGE_ROOT } from '../../src/block/version.js';
+import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { run } from '../support/run.js';
 
 it('runs the example', async () => {

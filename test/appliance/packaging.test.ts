@@ -7,7 +7,7 @@ import { buildProgram } from '../../cli/program.js';
 import { COMPLETIONS } from '../../cli/reference/completion.js';
 import { manualPage } from '../../cli/reference/manual.js';
 import { outline } from '../../cli/reference/outline.js';
-import { PACKAGE_ROOT } from '../../src/block/version.js';
+import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { LOOP_NEEDS, loopDevice, sparseFile, system } from '../support/loop-device.js';
 import { run, scratchFolder } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';

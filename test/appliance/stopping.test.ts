@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
-import { readStatus } from '../../src/control/operate.js';
+import { BlockError } from '../../src/base/errors.js';
+import { readStatus } from '../../src/server/operate.js';
 import { serve, succeed } from '../support/serve.js';
 import {
   bytesOf,

@@ -2,15 +2,15 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 
 const MODULES = [
-  'block/cancellation',
-  'block/errors',
-  'block/random',
+  'base/cancellation',
+  'base/errors',
+  'base/random',
   'engine/engine',
   'engine/offline',
   'engine/salvage',
-  'nvram/format',
-  'nvram/layout',
-  'nvram/sector-merger',
+  'store/format',
+  'store/layout',
+  'store/sector-merger',
   'policy/registry',
 ];
 

@@ -21,9 +21,9 @@ export const FLUSH_MUTANTS = [
   without("a flush's commit", 'engine/buffer/committer', 'this.media.driver.commit()', hot),
   without("recovery's commit of what it read", 'engine/buffer/recovery', 'driver.commit()', twice('kill')),
   without("recovery's commit before the mark", 'engine/buffer/recovery', 'driver.commit()', twice('power'), 1),
-  without('the commit between the two superblocks', 'nvram/record-store', 'this.driver.commit()', hot),
-  without("format's commit after wiping the superblocks", 'nvram/format', 'driver.commit()', { profile: 'format' }),
-  without("format's commit before the superblocks", 'nvram/format', 'driver.commit()', { profile: 'format' }, 1),
+  without('the commit between the two superblocks', 'store/record-store', 'this.driver.commit()', hot),
+  without("format's commit after wiping the superblocks", 'store/format', 'driver.commit()', { profile: 'format' }),
+  without("format's commit before the superblocks", 'store/format', 'driver.commit()', { profile: 'format' }, 1),
   without("a batch's array flush", 'engine/array/batch', 'this.array.flushSince(epoch)', hot),
   without('the flush after long zeroes', 'engine/requests/direct-writer', 'this.array.flushSince(epoch)', {
     profile: 'plain',
@@ -155,7 +155,7 @@ export const RULE_MUTANTS = [
 /** Builds the mutant under `folder`, and gives the path for `--engine`. */
 export function buildMutant(folder, { file, find, replace, nth }) {
   const source = join(folder, 'dist', 'src');
-  const wanted = (path) => !/\.d\.ts$|\/src\/(nbd|iscsi|scsi|control)$/.test(path);
+  const wanted = (path) => !/\.d\.ts$|\/src\/(frontend|server)$/.test(path);
   cpSync(BUILT_SOURCE, source, { recursive: true, filter: wanted });
   for (const name of ['package.json', 'build', 'node_modules']) {
     symlinkSync(join(BUILT_SOURCE, '..', '..', name), join(folder, name));

@@ -1,11 +1,11 @@
 // A test bench of fake devices in virtual time, for stories about one engine.
 import { it } from 'vitest';
-import { BlockError, HibachiError } from '../../src/block/errors.js';
-import { Random } from '../../src/block/random.js';
+import { BlockError, HibachiError } from '../../src/base/errors.js';
+import { Random } from '../../src/base/random.js';
 import { Engine } from '../../src/engine/engine.js';
-import { formatCache } from '../../src/nvram/format.js';
-import { MIN_CACHE_BYTES, planLayout } from '../../src/nvram/layout.js';
-import { SectorMerger } from '../../src/nvram/sector-merger.js';
+import { formatCache } from '../../src/store/format.js';
+import { MIN_CACHE_BYTES, planLayout } from '../../src/store/layout.js';
+import { SectorMerger } from '../../src/store/sector-merger.js';
 import { Machine } from '../crash/machine.js';
 
 export const PAGE = 4096;

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Cancellation } from '../../src/block/cancellation.js';
+import { Cancellation } from '../../src/base/cancellation.js';
 import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';
 
 describe('reads', () => {

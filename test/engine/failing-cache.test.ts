@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { crc32c } from '../../src/block/crc32c.js';
+import { crc32c } from '../../src/linux/crc32c.js';
 import { checkCache, inspectCache } from '../../src/engine/offline.js';
 import { salvageCache } from '../../src/engine/salvage.js';
 import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
-import { crc32c } from '../../src/block/crc32c.js';
-import { HibachiError } from '../../src/block/errors.js';
-import { Random } from '../../src/block/random.js';
+import { crc32c } from '../../src/linux/crc32c.js';
+import { HibachiError } from '../../src/base/errors.js';
+import { Random } from '../../src/base/random.js';
 import { checkCache } from '../../src/engine/offline.js';
 import { BASE, Bench, filled, PAGE, valuesOf } from './bench.js';
 

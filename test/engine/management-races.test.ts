@@ -1,5 +1,5 @@
 import { describe, expect, it, vi } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
+import { BlockError } from '../../src/base/errors.js';
 import { BASE, Bench, filled, PAGE, valuesOf } from './bench.js';
 
 describe('a backing that shrinks while it is served', () => {

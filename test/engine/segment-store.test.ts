@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { Compressor } from '../../src/engine/segments/compressor.js';
 import { StoreModel } from '../../src/policy/mynvm/store-model.js';
 import { findPolicy } from '../../src/policy/registry.js';

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { PAPER_GEOMETRY, stripeEndAfter } from '../../src/block/geometry.js';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { describeWith } from '../support/tools.js';
 import { bootGuest, GUEST_TOOLS } from './harness/guest.js';
 

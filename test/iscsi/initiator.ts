@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
 import { onTestFinished } from 'vitest';
-import { crc32c } from '../../src/block/crc32c.js';
-import { startIscsiServer } from '../../src/iscsi/server.js';
+import { crc32c } from '../../src/linux/crc32c.js';
+import { startIscsiServer } from '../../src/frontend/iscsi/server.js';
 import { outcomeOf, TEST_UNIT_READY } from '../scsi/cdb.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
 

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
-import { reachablePortals } from '../../src/iscsi/session-table.js';
+import { reachablePortals } from '../../src/frontend/iscsi/session-table.js';
 import { bytes, read, REPORT_LUNS, TEST_UNIT_READY } from '../scsi/cdb.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { HOST, Initiator, keysText, logIn, NONE, pairsOf, serve, TARGET } from './initiator.js';

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { Inbox } from '../../src/block/socket/inbox.js';
-import { PduReader } from '../../src/iscsi/pdu-reader.js';
-import { ProtocolError } from '../../src/iscsi/pdu.js';
+import { Inbox } from '../../src/net/inbox.js';
+import { PduReader } from '../../src/frontend/iscsi/pdu-reader.js';
+import { ProtocolError } from '../../src/frontend/iscsi/pdu.js';
 import { bytes } from '../scsi/cdb.js';
 import { encodePdu } from './initiator.js';
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
+import { BlockError } from '../../src/base/errors.js';
 import { blocksOf, read, stall, SYNCHRONIZE_CACHE, TEST_UNIT_READY, write } from '../scsi/cdb.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { encodePdu, HOST, logIn, NONE, serve } from './initiator.js';

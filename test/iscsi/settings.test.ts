@@ -1,10 +1,10 @@
 import { chmodSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { parseAddress } from '../../src/block/address.js';
-import { UsageError } from '../../src/block/errors.js';
-import { checkIscsiAccess } from '../../src/iscsi/server.js';
-import { loadIscsiOptions } from '../../src/iscsi/settings.js';
+import { parseAddress } from '../../src/net/address.js';
+import { UsageError } from '../../src/base/errors.js';
+import { checkIscsiAccess } from '../../src/frontend/iscsi/server.js';
+import { loadIscsiOptions } from '../../src/frontend/iscsi/settings.js';
 import { scratchFolder } from '../support/run.js';
 
 const SECRET = 'p#ss wörd="1234"';

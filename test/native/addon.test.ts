@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { allocateAligned } from '../../src/block/aligned.js';
-import { crc32c, pagesMatch } from '../../src/block/crc32c.js';
-import { native, Operation } from '../../src/block/native.js';
-import { Random } from '../../src/block/random.js';
+import { allocateAligned } from '../../src/linux/aligned.js';
+import { crc32c, pagesMatch } from '../../src/linux/crc32c.js';
+import { native, Operation } from '../../src/linux/native.js';
+import { Random } from '../../src/base/random.js';
 import { hibachi, run, scratchFolder } from '../support/run.js';
 
 function bitwiseCrc(data) {
@@ -74,7 +74,7 @@ describe('the addon', () => {
   it('is not needed for --help, and says how to build it when it is', async () => {
     const env = { ...process.env, HIBACHI_ADDON: join(scratchFolder(), 'missing.node') };
     expect((await hibachi(['--help'], { env })).code).toBe(0);
-    const module = JSON.stringify(join(import.meta.dirname, '../../dist/src/block/crc32c.js'));
+    const module = JSON.stringify(join(import.meta.dirname, '../../dist/src/linux/crc32c.js'));
     const script = `import(${module}).then(({ crc32c }) => crc32c(Buffer.alloc(1)))`;
     const { stderr } = await run(process.execPath, ['-e', script], { env });
     expect(stderr).toMatch(/addon is not built.*run: node .*build-addon.js/);

@@ -1,10 +1,10 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { adviseObp } from '../../src/nvram/calibrate/obp-advice.js';
-import { formatCache } from '../../src/nvram/format.js';
-import { headerOffset, planLayout, slotOffset } from '../../src/nvram/layout.js';
-import { openCacheDevice } from '../../src/nvram/open-device.js';
+import { adviseObp } from '../../src/store/calibrate/obp-advice.js';
+import { formatCache } from '../../src/store/format.js';
+import { headerOffset, planLayout, slotOffset } from '../../src/store/layout.js';
+import { openCacheDevice } from '../../src/store/open-device.js';
 import { LOOP_NEEDS, loopDevice, sparseFile } from '../support/loop-device.js';
 import { hibachi, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { GroupCommit } from '../../src/block/linux/group-commit.js';
+import { GroupCommit } from '../../src/linux/group-commit.js';
 
 const turn = () => new Promise(setImmediate);
 

@@ -4,9 +4,9 @@ import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { checkActive, deviceId, findDevice } from '../../src/backing/identity.js';
-import { kernelUseOf } from '../../src/block/linux/holders.js';
-import { deviceNumberText, SysfsDevice } from '../../src/block/linux/sysfs.js';
-import { availableMemory, notifyServiceManager } from '../../src/block/process.js';
+import { kernelUseOf } from '../../src/linux/holders.js';
+import { deviceNumberText, SysfsDevice } from '../../src/linux/sysfs.js';
+import { availableMemory, notifyServiceManager } from '../../src/linux/process.js';
 import { scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
 
@@ -143,7 +143,7 @@ describe('the guard against memory pressure', () => {
       const arena = allocateAligned(64 << 20);
       console.log(JSON.stringify((await import('./process.js')).guardAgainstMemoryPressure()));
       process.stdin.on('end', () => arena.length).resume();`;
-    const cwd = join(import.meta.dirname, '../../dist/src/block');
+    const cwd = join(import.meta.dirname, '../../dist/src/linux');
     const child = spawn(process.execPath, ['--input-type=module', '-e', script], { cwd });
     onTestFinished(() => child.kill());
     const warnings = JSON.parse((await once(child.stdout, 'data'))[0]).join();

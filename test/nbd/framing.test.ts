@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { ReplyParser } from '../../src/backing/nbd/reply-parser.js';
-import { ProtocolError } from '../../src/block/nbd/wire.js';
-import { Random } from '../../src/block/random.js';
-import { BufferPool } from '../../src/block/socket/buffer-pool.js';
-import { Inbox } from '../../src/block/socket/inbox.js';
-import { Outbox } from '../../src/block/socket/outbox.js';
-import { Negotiation } from '../../src/nbd/negotiation.js';
-import { Transmission } from '../../src/nbd/transmission.js';
+import { ProtocolError } from '../../src/net/nbd/wire.js';
+import { Random } from '../../src/base/random.js';
+import { BufferPool } from '../../src/base/buffer-pool.js';
+import { Inbox } from '../../src/net/inbox.js';
+import { Outbox } from '../../src/net/outbox.js';
+import { Negotiation } from '../../src/frontend/nbd/negotiation.js';
+import { Transmission } from '../../src/frontend/nbd/transmission.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
 import {
   be,

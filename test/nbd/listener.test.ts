@@ -3,10 +3,10 @@ import { existsSync, linkSync, readFileSync, statSync, writeFileSync } from 'nod
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { expect, it, onTestFinished } from 'vitest';
-import { SILENT_LOG } from '../../src/block/log.js';
-import { BufferPool } from '../../src/block/socket/buffer-pool.js';
-import { Link } from '../../src/block/socket/link.js';
-import { listen } from '../../src/block/socket/listener.js';
+import { SILENT_LOG } from '../../src/base/log.js';
+import { BufferPool } from '../../src/base/buffer-pool.js';
+import { Link } from '../../src/net/link.js';
+import { listen } from '../../src/net/listener.js';
 import { scratchFolder } from '../support/run.js';
 
 async function start(addresses, serve = async (socket) => void socket.end('hello').resume()) {

@@ -1,5 +1,5 @@
 import { describe, expect, it, vi } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
+import { BlockError } from '../../src/base/errors.js';
 import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import { startNbdServer } from '../../src/nbd/server.js';
+import { startNbdServer } from '../../src/frontend/nbd/server.js';
 import { exportTable } from '../support/memory-device.js';
 import { scratchFolder } from '../support/run.js';
 

@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 import { findPolicy, POLICIES } from '../../src/policy/registry.js';
 import { testContract } from './contract.js';
 

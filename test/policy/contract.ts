@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 import { pageKey } from '../../src/block/page.js';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { NO_ENTRY } from '../../src/policy/policy.js';
 import { Mirror, range } from './mirror.js';
 

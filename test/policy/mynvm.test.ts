@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { pageKey } from '../../src/block/page.js';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { AdmissionList } from '../../src/policy/mynvm/admission-list.js';
 import { NO_ADDRESS, SignatureIndex } from '../../src/policy/mynvm/signature-index.js';
 import { findPolicy } from '../../src/policy/registry.js';

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { describe, expect, it, vi } from 'vitest';
 import example from '../../examples/neighbours-policy.js';
-import { integer } from '../../src/block/setting.js';
+import { integer } from '../../src/base/setting.js';
 import { definePolicy } from '../../src/policy/define-policy.js';
 import { hibachi } from '../support/run.js';
 import { testContract } from './contract.js';

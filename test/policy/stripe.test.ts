@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { findPolicy } from '../../src/policy/registry.js';
 import { Mirror, range } from './mirror.js';
 

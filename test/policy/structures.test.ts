@@ -1,5 +1,5 @@
 import { describe, expect, it } from 'vitest';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { Frequencies } from '../../src/policy/hibachi/frequencies.js';
 import { CLEAN_GHOST, DIRTY_GHOST, Ghosts, NO_GHOST } from '../../src/policy/parts/ghosts.js';
 import { findPolicy } from '../../src/policy/registry.js';

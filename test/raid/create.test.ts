@@ -4,7 +4,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { mdadmArguments } from '../../raid/create.js';
 import { GEOMETRY } from '../../raid/geometry-text.js';
 import { runTool } from '../../raid/tool.js';
-import { UsageError } from '../../src/block/errors.js';
+import { UsageError } from '../../src/base/errors.js';
 import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
 import { hibachi, scratchFolder } from '../support/run.js';
 

@@ -1,6 +1,6 @@
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { SysfsDevice } from '../../src/block/linux/sysfs.js';
+import { SysfsDevice } from '../../src/linux/sysfs.js';
 import { scratchFolder } from '../support/run.js';
 
 /** A tree laid out as Linux 6.1 lays out /sys. It also serves as the options of the functions under test. */

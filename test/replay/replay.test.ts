@@ -4,8 +4,8 @@ import { generateTrace } from '../../replay/generate/generate.js';
 import { replayTrace } from '../../replay/play/replay.js';
 import { openTrace } from '../../replay/trace/open.js';
 import { KIND_NAMES, RequestBatch } from '../../replay/trace/trace.js';
-import { BlockError } from '../../src/block/errors.js';
-import { Random } from '../../src/block/random.js';
+import { BlockError } from '../../src/base/errors.js';
+import { Random } from '../../src/base/random.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { requestsOf, saved } from '../trace/samples.js';
 

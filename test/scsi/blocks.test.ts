@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
+import { BlockError } from '../../src/base/errors.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { blocksOf, bytes, cdb16, read, stall, SYNCHRONIZE_CACHE, write } from './cdb.js';
 import { setUp } from './host.js';

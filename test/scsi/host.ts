@@ -1,7 +1,7 @@
-import { SILENT_LOG } from '../../src/block/log.js';
-import { targetPort } from '../../src/iscsi/names.js';
-import { ScsiTarget } from '../../src/scsi/target.js';
-import { Task } from '../../src/scsi/task.js';
+import { SILENT_LOG } from '../../src/base/log.js';
+import { targetPort } from '../../src/frontend/iscsi/names.js';
+import { ScsiTarget } from '../../src/frontend/scsi/target.js';
+import { Task } from '../../src/frontend/scsi/task.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
 import { outcomeOf, TEST_UNIT_READY } from './cdb.js';
 

@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
+import { BlockError } from '../../src/base/errors.js';
 import { blocksOf, bytes, read, stall, TEST_UNIT_READY, write } from './cdb.js';
 import { Host, setUp } from './host.js';
 

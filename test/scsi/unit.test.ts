@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { describe, expect, it } from 'vitest';
-import { BlockError } from '../../src/block/errors.js';
+import { BlockError } from '../../src/base/errors.js';
 import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
 import { blocksOf, bytes, read, READ_CAPACITY_16, REPORT_LUNS, stall, TEST_UNIT_READY, vpd, write } from './cdb.js';

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { ArrayModel, geometryFrom, membersOf } from '../../src/block/array-model.js';
-import { diskTimingFrom, moveMs } from '../../src/block/disk-timing.js';
+import { ArrayModel, geometryFrom, membersOf } from '../../replay/model/array-model.js';
+import { diskTimingFrom, moveMs } from '../../replay/model/disk-timing.js';
 import { pageKey } from '../../src/block/page.js';
-import { batchPagesFor, WriteBatcher } from '../../src/block/write-batcher.js';
+import { batchPagesFor, WriteBatcher } from '../../replay/model/write-batcher.js';
 
 const TIMING = diskTimingFrom();
 

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { PACKAGE_ROOT } from '../../src/block/version.js';
+import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
 

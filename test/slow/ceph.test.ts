@@ -1,7 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it, vi } from 'vitest';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { Peer } from '../nbd/peers.js';
 import { hibachi } from '../support/run.js';
 import { makeCache, serve, statusOf, succeed } from '../support/serve.js';

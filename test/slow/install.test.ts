@@ -14,7 +14,7 @@ import {
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { expect, it, onTestFinished } from 'vitest';
-import { PACKAGE_ROOT } from '../../src/block/version.js';
+import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { connect, MIB } from '../appliance/fixtures.js';
 import { sparseFile } from '../support/loop-device.js';
 import { run, scratchFolder } from '../support/run.js';

@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { PACKAGE_ROOT } from '../../src/block/version.js';
+import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { HIBACHI, run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
 

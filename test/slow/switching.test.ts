@@ -1,10 +1,10 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { expect, it, onTestFinished } from 'vitest';
-import { findServer } from '../../src/control/control-client.js';
+import { findServer } from '../../src/server/control-client.js';
 import { ENGINE_SETTINGS } from '../../src/engine/settings.js';
 import { POLICIES } from '../../src/policy/registry.js';
-import { startNbdServer } from '../../src/nbd/server.js';
+import { startNbdServer } from '../../src/frontend/nbd/server.js';
 import { bytesOf, connect, DATA, DATA_AT, expectData, MIB, until } from '../appliance/fixtures.js';
 import { sparseFile } from '../support/loop-device.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';

@@ -1,5 +1,5 @@
 import { refuseChange, refuseRange } from '../../src/block/block-device.js';
-import { RangeLock } from '../../src/block/range-lock.js';
+import { RangeLock } from '../../src/base/range-lock.js';
 
 const PAGE = 4096;
 

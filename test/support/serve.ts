@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
-import { parseSize } from '../../src/block/units.js';
+import { parseSize } from '../../src/base/units.js';
 import { sparseFile } from './loop-device.js';
 import { HIBACHI, hibachi, scratchFolder } from './run.js';
 

@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { shuffle, Zipf } from '../../replay/generate/distributions.js';
 import { generateTrace, WORKLOADS } from '../../replay/generate/generate.js';
-import { Random } from '../../src/block/random.js';
+import { Random } from '../../src/base/random.js';
 import { requestsOf } from './samples.js';
 
 const generate = (workload, options) => requestsOf(generateTrace({ workload, requests: 10_000, ...options }));

@@ -7,7 +7,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { openTrace } from '../../replay/trace/open.js';
 import { withRereadableTrace } from '../../replay/trace/spool.js';
-import { HibachiError } from '../../src/block/errors.js';
+import { HibachiError } from '../../src/base/errors.js';
 import { scratchFolder } from '../support/run.js';
 import { read, REQUESTS, requestsOf, SAMPLES, saved } from './samples.js';
 

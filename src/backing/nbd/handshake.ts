@@ -4,10 +4,10 @@ import { existsSync } from 'node:fs';
 import { connect, isIP, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { checkServerIdentity, type ConnectionOptions, connect as connectTls } from 'node:tls';
-import type { Cancellation } from '../../block/cancellation.js';
-import { PSK_CIPHERS, readCredential, readPskFile } from '../../block/nbd/credentials.js';
-import { counted, FieldReader, printable, uint16, uint32, uint64 } from '../../block/nbd/fields.js';
-import type { ClientTls, NbdLocation } from '../../block/nbd/uri.js';
+import type { Cancellation } from '../../base/cancellation.js';
+import { PSK_CIPHERS, readCredential, readPskFile } from '../../net/nbd/credentials.js';
+import { counted, FieldReader, printable, uint16, uint32, uint64 } from '../../net/nbd/fields.js';
+import type { ClientTls, NbdLocation } from '../../net/nbd/uri.js';
 import {
   ALLOCATION_CONTEXT,
   EXPORT_PADDING_BYTES,
@@ -20,9 +20,9 @@ import {
   Option,
   OptionReply,
   ProtocolError,
-} from '../../block/nbd/wire.js';
+} from '../../net/nbd/wire.js';
 import { PAGE_BYTES } from '../../block/page.js';
-import { formatTime } from '../../block/units.js';
+import { formatTime } from '../../base/units.js';
 
 /** What the server said of its export. */
 export interface RemoteExport {

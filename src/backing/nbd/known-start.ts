@@ -1,4 +1,4 @@
-import { crc32c } from '../../block/crc32c.js';
+import { crc32c } from '../../linux/crc32c.js';
 import type { Session } from './session.js';
 import type { Change } from './unflushed-log.js';
 

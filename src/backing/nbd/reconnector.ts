@@ -1,7 +1,7 @@
-import { Cancellation } from '../../block/cancellation.js';
-import { BlockError, messageOf } from '../../block/errors.js';
-import type { Log } from '../../block/log.js';
-import { formatTime } from '../../block/units.js';
+import { Cancellation } from '../../base/cancellation.js';
+import { BlockError, messageOf } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { formatTime } from '../../base/units.js';
 import { ConnectionLost, type Session } from './session.js';
 
 export interface ReconnectorOptions {

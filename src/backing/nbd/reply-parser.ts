@@ -1,5 +1,5 @@
 import type { Extent } from '../../block/block-device.js';
-import { FieldReader, printable } from '../../block/nbd/fields.js';
+import { FieldReader, printable } from '../../net/nbd/fields.js';
 import {
   Chunk,
   CHUNK_ERROR_BIT,
@@ -10,8 +10,8 @@ import {
   HeaderBytes,
   Magic,
   ProtocolError,
-} from '../../block/nbd/wire.js';
-import type { Inbox } from '../../block/socket/inbox.js';
+} from '../../net/nbd/wire.js';
+import type { Inbox } from '../../net/inbox.js';
 
 /** A request that waits for its reply, and what has come of that so far. */
 export interface Awaited {

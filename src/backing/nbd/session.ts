@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { CallOptions, Extent } from '../../block/block-device.js';
-import { BlockError, type BlockErrorCode } from '../../block/errors.js';
+import { BlockError, type BlockErrorCode } from '../../base/errors.js';
 import {
   Command,
   CommandFlag,
@@ -10,9 +10,9 @@ import {
   Magic,
   MAX_PAYLOAD_BYTES,
   setUint64,
-} from '../../block/nbd/wire.js';
-import { BufferPool } from '../../block/socket/buffer-pool.js';
-import { Link } from '../../block/socket/link.js';
+} from '../../net/nbd/wire.js';
+import { BufferPool } from '../../base/buffer-pool.js';
+import { Link } from '../../net/link.js';
 import type { RemoteExport } from './handshake.js';
 import { type Awaited, ReplyParser } from './reply-parser.js';
 

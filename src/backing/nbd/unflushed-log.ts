@@ -1,6 +1,6 @@
-import type { Cancellation } from '../../block/cancellation.js';
-import { messageOf } from '../../block/errors.js';
-import { RangeLock } from '../../block/range-lock.js';
+import type { Cancellation } from '../../base/cancellation.js';
+import { messageOf } from '../../base/errors.js';
+import { RangeLock } from '../../base/range-lock.js';
 import { ConnectionLost, inPieces, type Session } from './session.js';
 
 /** A write, or without `data`, zeroes. */

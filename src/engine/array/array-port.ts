@@ -4,12 +4,12 @@
  * about those. That is the seventh ordering rule.
  */
 import type { Backing } from '../../block/backing.js';
-import type { CallOptions, Completion } from '../../block/block-device.js';
-import { asBlockError, BlockError } from '../../block/errors.js';
+import type { CallOptions } from '../../block/block-device.js';
+import { asBlockError, BlockError } from '../../base/errors.js';
 import { Fingerprint, type FingerprintChange } from './fingerprint.js';
 import type { VolumeCounters } from '../management.js';
 import type { Media } from '../buffer/media.js';
-import { ignore, SharedRun } from '../steps.js';
+import { ignore, SharedRun, type Completion } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 
 const MAX_UNSETTLED_CHANGES = 4096;

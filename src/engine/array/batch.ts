@@ -1,13 +1,13 @@
 /** One batch of write-back: runs of consecutive pages, several in flight, and one array flush at the end. */
-import { asBlockError, type BlockError } from '../../block/errors.js';
+import { asBlockError, type BlockError } from '../../base/errors.js';
 import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import type { ArrayPort } from './array-port.js';
 import type { Cache } from '../memory/cache.js';
 import { part } from '../memory/scratch.js';
-import { ALL_SECTORS, eachStretch } from '../buffer/sectors.js';
+import { ALL_SECTORS, eachStretch } from '../../block/sectors.js';
 import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
-import { allDone } from '../steps.js';
+import { allDone } from '../../base/steps.js';
 import { MAX_BATCH_PAGES } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';
 import { DamagedSlot } from '../buffer/write-buffer.js';

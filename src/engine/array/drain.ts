@@ -1,13 +1,13 @@
 /** Moves what is dirty to the arrays, and says what stayed behind. Hosts may go on writing meanwhile. */
-import { sleep } from '../../block/clock.js';
-import { asBlockError, type BlockError } from '../../block/errors.js';
+import { sleep } from '../../base/clock.js';
+import { asBlockError, type BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageOf } from '../../block/page.js';
 import { type Cache, PAGES_PER_TURN } from '../memory/cache.js';
 import type { DrainReport } from '../management.js';
 import { RangeList } from '../ranges.js';
 import type { Service } from '../volumes/service.js';
 import { isDirty, SlotState } from '../buffer/slot-table.js';
-import { ignore } from '../steps.js';
+import { ignore } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 
 const ATTEMPTS = 3;

@@ -5,10 +5,10 @@
  * Each sector has two: the one it is known to hold, and the one that a write in flight may have left. Both are
  * committed before that write starts, so our own crash never raises the alarm: the eighth ordering rule.
  */
-import { allocateAligned } from '../../block/aligned.js';
+import { allocateAligned } from '../../linux/aligned.js';
 import type { BlockDevice } from '../../block/block-device.js';
-import { crc32c } from '../../block/crc32c.js';
-import { SECTOR_BYTES } from '../buffer/sectors.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { SECTOR_BYTES } from '../../block/sectors.js';
 
 const PAIR_BYTES = 8;
 /** Stands in for a third candidate, and matches anything. */

@@ -2,8 +2,8 @@
  * Decides when a volume's queued pages go to the array. A sweep takes what is queued, sorts it, and writes it in
  * batches. One batch runs at a time, so two write-backs of a page are never in flight together.
  */
-import type { BlockError } from '../../block/errors.js';
-import type { Log } from '../../block/log.js';
+import type { BlockError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
 import type { ArrayPort } from './array-port.js';
 import { Batch } from './batch.js';
 import type { Cache } from '../memory/cache.js';

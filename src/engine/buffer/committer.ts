@@ -6,12 +6,11 @@
  *
  * Those are the first two ordering rules of docs/durability.md.
  */
-import type { Completion } from '../../block/block-device.js';
-import { type Clock, sleep } from '../../block/clock.js';
-import { headerOffset } from '../../nvram/layout.js';
+import { type Clock, sleep } from '../../base/clock.js';
+import { headerOffset } from '../../store/layout.js';
 import type { Media } from './media.js';
 import { SlotState, type SlotTable } from './slot-table.js';
-import { allDone, ignore, SharedRun } from '../steps.js';
+import { allDone, ignore, SharedRun, type Completion } from '../../base/steps.js';
 
 const SLOTS_PER_TURN = 4096;
 

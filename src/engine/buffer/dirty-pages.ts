@@ -7,7 +7,7 @@
  * gets its turn.
  */
 import { pageOf } from '../../block/page.js';
-import { maskBytes } from './sectors.js';
+import { maskBytes } from '../../block/sectors.js';
 import type { SlotLists } from './slot-lists.js';
 import { isDirty, NO_SLOT, SlotState, type SlotTable } from './slot-table.js';
 

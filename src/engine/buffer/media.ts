@@ -1,9 +1,9 @@
-import { CommitMarks } from '../../nvram/commit-mark.js';
-import type { NvramDriver } from '../../nvram/driver.js';
-import { GuardedDriver } from '../../nvram/guarded-driver.js';
-import type { Layout } from '../../nvram/layout.js';
-import { RecordStore } from '../../nvram/record-store.js';
-import { HeaderCodec } from '../../nvram/slot-header.js';
+import { CommitMarks } from '../../store/commit-mark.js';
+import type { NvramDriver } from '../../store/driver.js';
+import { GuardedDriver } from '../../store/guarded-driver.js';
+import type { Layout } from '../../store/layout.js';
+import { RecordStore } from '../../store/record-store.js';
+import { HeaderCodec } from '../../store/slot-header.js';
 import { Catalog } from './catalog.js';
 
 /** A cache device, with the readers and writers of its parts. */

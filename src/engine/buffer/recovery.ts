@@ -1,12 +1,12 @@
 /** Finds the newest version of each dirty page, and puts the device in order before anything is served. */
-import { crc32c } from '../../block/crc32c.js';
-import { HibachiError } from '../../block/errors.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { HibachiError } from '../../base/errors.js';
 import { PAGE_BYTES, pageKey, PAGES_PER_VOLUME, pageOf, volumeIndexOf } from '../../block/page.js';
-import { scanHeaders } from '../../nvram/header-scan.js';
-import { headerOffset, slotOffset } from '../../nvram/layout.js';
+import { scanHeaders } from '../../store/header-scan.js';
+import { headerOffset, slotOffset } from '../../store/layout.js';
 import type { Media } from './media.js';
 import { NO_SLOT, SlotState, SlotTable } from './slot-table.js';
-import { allDone } from '../steps.js';
+import { allDone } from '../../base/steps.js';
 
 const CALLS_IN_FLIGHT = 64;
 

@@ -1,6 +1,6 @@
-import type { Cancellation } from '../../block/cancellation.js';
-import type { Clock } from '../../block/clock.js';
-import { BlockError } from '../../block/errors.js';
+import type { Cancellation } from '../../base/cancellation.js';
+import type { Clock } from '../../base/clock.js';
+import { BlockError } from '../../base/errors.js';
 
 interface Waiter {
   readonly wanted: number;

@@ -2,7 +2,7 @@
  * Decides who gets a free slot. Each volume can always have its share of the reserve, whatever the others hold, so an
  * array that has stalled holds up its own volume alone. Waiting writes are served in order of arrival.
  */
-import type { Cancellation } from '../../block/cancellation.js';
+import type { Cancellation } from '../../base/cancellation.js';
 import type { FreeSlots } from './free-slots.js';
 import type { SlotAccount } from './slot-account.js';
 import { NO_SLOT, SlotState } from './slot-table.js';

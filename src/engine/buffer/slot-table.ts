@@ -1,5 +1,5 @@
 /** What DRAM knows of each NVRAM slot, and the index from a page to the slot with its newest header. */
-import { mix32 } from '../../block/random.js';
+import { mix32 } from '../../base/random.js';
 
 export const NO_SLOT = -1;
 export const MAX_VOLUMES = 64;

@@ -2,13 +2,12 @@
  * The dirty pages in NVRAM. It is the authority on what the array lacks, and needs nothing from the policy to be
  * right: a page stays here, readable, until its header is durably gone.
  */
-import type { Completion } from '../../block/block-device.js';
-import type { Clock } from '../../block/clock.js';
-import { crc32c, pagesMatch } from '../../block/crc32c.js';
-import { BlockError } from '../../block/errors.js';
+import type { Clock } from '../../base/clock.js';
+import { crc32c, pagesMatch } from '../../linux/crc32c.js';
+import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, volumeIndexOf } from '../../block/page.js';
-import { headerOffset, slotOffset } from '../../nvram/layout.js';
-import type { SlotHeader } from '../../nvram/slot-header.js';
+import { headerOffset, slotOffset } from '../../store/layout.js';
+import type { SlotHeader } from '../../store/slot-header.js';
 import { Committer } from './committer.js';
 import { DirtyPages, LISTS_PER_VOLUME } from './dirty-pages.js';
 import { FreeSlots } from './free-slots.js';
@@ -17,7 +16,7 @@ import type { Findings } from './recovery.js';
 import { SlotLists } from './slot-lists.js';
 import { SlotPool } from './slot-pool.js';
 import { isNewest, MAX_VOLUMES, NO_SLOT, SlotState, type SlotTable } from './slot-table.js';
-import { allDone } from '../steps.js';
+import { allDone, type Completion } from '../../base/steps.js';
 import { budgetSlots, type SlotBudget } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';
 

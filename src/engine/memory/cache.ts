@@ -1,7 +1,7 @@
 /** Joins the policy to memory: its decisions become moves of clean pages and write-backs of dirty ones. */
-import { type Clock, sleep } from '../../block/clock.js';
+import { type Clock, sleep } from '../../base/clock.js';
 import type { ArrayGeometry } from '../../block/geometry.js';
-import type { SettingTexts } from '../../block/setting.js';
+import type { SettingTexts } from '../../base/setting.js';
 import {
   type Policy,
   type PolicyCounters,

@@ -5,12 +5,12 @@
  * bytes at all; a hit on it then reads the array. While bytes are on their way the binding holds a ticket. Every write
  * and eviction wipes it, so bytes that were overtaken find their ticket gone and are dropped: the sixth ordering rule.
  */
-import { crc32c } from '../../block/crc32c.js';
-import { slotOffset } from '../../nvram/layout.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { slotOffset } from '../../store/layout.js';
 import { DRAM, NO_ENTRY, type Policy, type Tier } from '../../policy/policy.js';
 import { Frames, NO_FRAME } from './frames.js';
 import type { Scratch } from './scratch.js';
-import { ALL_SECTORS } from '../buffer/sectors.js';
+import { ALL_SECTORS } from '../../block/sectors.js';
 import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
 import type { WriteBuffer } from '../buffer/write-buffer.js';
 

@@ -1,4 +1,4 @@
-import { allocateAligned } from '../../block/aligned.js';
+import { allocateAligned } from '../../linux/aligned.js';
 import { PAGE_BYTES } from '../../block/page.js';
 
 export const NO_FRAME = -1;

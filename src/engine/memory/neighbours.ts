@@ -4,7 +4,7 @@
  */
 import { pageAt } from '../../block/page.js';
 import { NO_ENTRY } from '../../policy/policy.js';
-import { ALL_SECTORS } from '../buffer/sectors.js';
+import { ALL_SECTORS } from '../../block/sectors.js';
 import { NO_SLOT } from '../buffer/slot-table.js';
 import type { Cache } from './cache.js';
 import { framesAfter } from './frames.js';

@@ -1,4 +1,4 @@
-import { allocateAligned } from '../../block/aligned.js';
+import { allocateAligned } from '../../linux/aligned.js';
 import { PAGE_BYTES } from '../../block/page.js';
 
 /** Lends aligned buffers in powers of two of a page, and keeps a bounded number of bytes for the next borrower. */

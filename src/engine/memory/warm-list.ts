@@ -1,5 +1,5 @@
 /** The hot pages of a volume, as runs of (first page: 6 bytes, pages: 2 bytes), and reading them back in. */
-import { sleep } from '../../block/clock.js';
+import { sleep } from '../../base/clock.js';
 import { PAGE_BYTES, pageOf, volumeIndexOf } from '../../block/page.js';
 import { DRAM, NO_ENTRY } from '../../policy/policy.js';
 import type { Cache } from './cache.js';

@@ -1,13 +1,13 @@
 /** A host's write into NVRAM, page by page. The caller holds the range, so no other write touches these pages. */
-import type { Cancellation } from '../../block/cancellation.js';
+import type { Cancellation } from '../../base/cancellation.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { NO_ENTRY } from '../../policy/policy.js';
 import type { Cache } from '../memory/cache.js';
 import { NO_FRAME } from '../memory/frames.js';
 import { part } from '../memory/scratch.js';
-import { ALL_SECTORS, sectorMask } from '../buffer/sectors.js';
+import { ALL_SECTORS, sectorMask } from '../../block/sectors.js';
 import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
-import { ignore, type Steps } from '../steps.js';
+import { ignore, type Steps } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 import { DamagedSlot } from '../buffer/write-buffer.js';
 

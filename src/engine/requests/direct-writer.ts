@@ -11,7 +11,7 @@ import type { BufferedWriter } from './buffered-writer.js';
 import type { Cache } from '../memory/cache.js';
 import { part } from '../memory/scratch.js';
 import { NO_SLOT } from '../buffer/slot-table.js';
-import { runSteps } from '../steps.js';
+import { runSteps } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 
 /** The most pages, slots or entries that one step looks at. */

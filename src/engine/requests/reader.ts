@@ -1,6 +1,5 @@
 /** A host's read: hits are copied at once, and each gap between them is one read of the array. */
-import type { Completion } from '../../block/block-device.js';
-import { BlockError } from '../../block/errors.js';
+import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { NO_ENTRY } from '../../policy/policy.js';
 import type { ArrayPort } from '../array/array-port.js';
@@ -8,10 +7,10 @@ import type { Cache } from '../memory/cache.js';
 import { NO_FRAME } from '../memory/frames.js';
 import { followersInFrames, followersInSlots } from '../memory/neighbours.js';
 import { part } from '../memory/scratch.js';
-import { eachStretch, sectorMask } from '../buffer/sectors.js';
+import { eachStretch, sectorMask } from '../../block/sectors.js';
 import type { NvramStore } from '../segments/nvram-store.js';
 import { NO_SLOT } from '../buffer/slot-table.js';
-import { allDone, runSteps, type Steps } from '../steps.js';
+import { allDone, runSteps, type Steps, type Completion } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 import { DamagedSlot } from '../buffer/write-buffer.js';
 

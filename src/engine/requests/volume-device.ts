@@ -2,22 +2,21 @@
 import {
   type BlockDevice,
   type CallOptions,
-  type Completion,
   type DeviceInfo,
   type Extent,
   refuseChange,
   refuseRange,
   type SharedDevice,
 } from '../../block/block-device.js';
-import { sleep } from '../../block/clock.js';
-import { BlockError } from '../../block/errors.js';
+import { sleep } from '../../base/clock.js';
+import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
-import { RangeLock } from '../../block/range-lock.js';
+import { RangeLock } from '../../base/range-lock.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { Cache } from '../memory/cache.js';
 import { Reader } from './reader.js';
 import { part } from '../memory/scratch.js';
-import { allDone } from '../steps.js';
+import { allDone, type Completion } from '../../base/steps.js';
 import { Streams } from './streams.js';
 import type { Volume } from '../volumes/volume.js';
 import type { Writer } from './writer.js';

@@ -1,5 +1,5 @@
 /** Sends each of a host's changes its way: by the volume's mode, its length, and whether it is part of a stream. */
-import type { CallOptions, Completion } from '../../block/block-device.js';
+import type { CallOptions } from '../../block/block-device.js';
 import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import type { ArrayPort } from '../array/array-port.js';
@@ -8,7 +8,7 @@ import type { Cache } from '../memory/cache.js';
 import { DirectWriter } from './direct-writer.js';
 import { part } from '../memory/scratch.js';
 import { isDirty, NO_SLOT, SlotState } from '../buffer/slot-table.js';
-import { runSteps } from '../steps.js';
+import { runSteps, type Completion } from '../../base/steps.js';
 import type { Tuning } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';
 import type { WriteBack } from '../array/write-back.js';

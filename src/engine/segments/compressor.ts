@@ -1,6 +1,6 @@
 /** zstd for single pages. A page is too short to learn its own patterns from, so a dictionary can supply them. */
 import { createRequire } from 'node:module';
-import { UsageError } from '../../block/errors.js';
+import { UsageError } from '../../base/errors.js';
 import { PAGE_BYTES } from '../../block/page.js';
 
 const LEVEL = 1;

@@ -7,14 +7,14 @@
  * - DRAM has a checksum of each page of the device. A record holds its key. A whole page has no room for that, so its
  *   checksum starts from the key's low half, which is all that the index can have confused.
  */
-import { crc32c } from '../../block/crc32c.js';
+import { crc32c } from '../../linux/crc32c.js';
 import { PAGE_BYTES } from '../../block/page.js';
-import { slotOffset } from '../../nvram/layout.js';
+import { slotOffset } from '../../store/layout.js';
 import { NO_ADDRESS, SignatureIndex } from '../../policy/mynvm/signature-index.js';
 import type { SegmentStore, StorePlan } from '../../policy/policy.js';
 import { part, type Scratch } from '../memory/scratch.js';
 import { SlotState } from '../buffer/slot-table.js';
-import { ignore, type Steps } from '../steps.js';
+import { ignore, type Steps } from '../../base/steps.js';
 import type { WriteBuffer } from '../buffer/write-buffer.js';
 import { Compressor } from './compressor.js';
 import { frameBytesOf, NO_ROOM, RECORD_HEAD_BYTES, Segment, UNIT_BYTES, WHOLE_PAGE_MARK } from './segment.js';

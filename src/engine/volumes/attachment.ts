@@ -1,9 +1,9 @@
 /** The checks between a backing and a volume, and what a new volume is called. */
 import { createHash } from 'node:crypto';
 import type { Backing, BackingIdentity } from '../../block/backing.js';
-import { HibachiError, UsageError } from '../../block/errors.js';
+import { HibachiError, UsageError } from '../../base/errors.js';
 import { PAGE_BYTES, PAGES_PER_VOLUME } from '../../block/page.js';
-import { formatSize } from '../../block/units.js';
+import { formatSize } from '../../base/units.js';
 import { type Catalog, MAX_FACTS_BYTES, type VolumeFacts } from '../buffer/catalog.js';
 import type { AttachOptions } from '../management.js';
 import type { Volume } from './volume.js';

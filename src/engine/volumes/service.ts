@@ -1,12 +1,11 @@
 import type { Backing } from '../../block/backing.js';
-import type { Completion } from '../../block/block-device.js';
-import { HibachiError } from '../../block/errors.js';
+import { HibachiError } from '../../base/errors.js';
 import type { Export, ExportState } from '../../block/export.js';
-import type { Log } from '../../block/log.js';
+import type { Log } from '../../base/log.js';
 import { ArrayPort } from '../array/array-port.js';
 import type { Cache } from '../memory/cache.js';
 import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from '../buffer/catalog.js';
-import { withinTime } from '../steps.js';
+import { withinTime, type Completion } from '../../base/steps.js';
 import type { Tuning } from '../tuning.js';
 import { VolumeDevice } from '../requests/volume-device.js';
 import type { Volume } from './volume.js';

@@ -1,10 +1,10 @@
 /** The volumes' comings and goings: opening and checking their backings, attaching, growing and removing. */
 import type { Backing, BackingIdentity } from '../../block/backing.js';
-import { BlockError, HibachiError, messageOf } from '../../block/errors.js';
+import { BlockError, HibachiError, messageOf } from '../../base/errors.js';
 import type { Export, ExportTable } from '../../block/export.js';
-import type { Log } from '../../block/log.js';
+import type { Log } from '../../base/log.js';
 import { volumeIndexOf } from '../../block/page.js';
-import { formatTime } from '../../block/units.js';
+import { formatTime } from '../../base/units.js';
 import { changedBehindCache, checkFits, checkNotAttached, newVolumeFacts } from './attachment.js';
 import type { Cache } from '../memory/cache.js';
 import type { Catalog, VolumeRecord } from '../buffer/catalog.js';
@@ -13,7 +13,7 @@ import type { AttachOptions } from '../management.js';
 import { Service } from './service.js';
 import type { SettingsStack } from '../settings-stack.js';
 import { isNewest } from '../buffer/slot-table.js';
-import { ignore, withinTime } from '../steps.js';
+import { ignore, withinTime } from '../../base/steps.js';
 import type { Tuning } from '../tuning.js';
 import { Volume } from './volume.js';
 

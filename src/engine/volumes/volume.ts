@@ -1,7 +1,7 @@
-import type { Clock } from '../../block/clock.js';
-import { BlockError } from '../../block/errors.js';
+import type { Clock } from '../../base/clock.js';
+import { BlockError } from '../../base/errors.js';
 import { pageKey } from '../../block/page.js';
-import { formatTime } from '../../block/units.js';
+import { formatTime } from '../../base/units.js';
 import type { VolumeRecord } from '../buffer/catalog.js';
 import type { DirtyPages } from '../buffer/dirty-pages.js';
 import type { VolumeCounters } from '../management.js';

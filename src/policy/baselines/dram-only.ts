@@ -2,8 +2,8 @@
  * The baseline of the Hibachi paper's section III: a page cache with no NVRAM. One LRU list holds M pages, and dirty
  * ones are flushed by age, as by Linux's pdflush. Its dirty pages are in DRAM, so it is for the simulator alone.
  */
-import { resolveSettings, time } from '../../block/setting.js';
-import type { Schema } from '../../block/setting.js';
+import { resolveSettings, time } from '../../base/setting.js';
+import type { Schema } from '../../base/setting.js';
 import { announceWriteBack } from '../parts/write-back.js';
 import { obpTargetOf } from '../parts/obp-gate.js';
 import { DRAM, NO_ENTRY, zeroCounters } from '../policy.js';

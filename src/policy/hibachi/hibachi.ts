@@ -1,5 +1,5 @@
 /** "Hibachi: A Cooperative Hybrid Cache with NVRAM and DRAM for Storage Arrays" (Fan et al., MSST 2017). */
-import { resolveSettings } from '../../block/setting.js';
+import { resolveSettings } from '../../base/setting.js';
 import { DEFAULT_OBP } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';
 import type { PolicyDefinition } from '../policy.js';

@@ -1,6 +1,6 @@
 /** Section IV-E: random writes become sequential ones, since the longest run of dirty pages is written back first. */
-import { integer } from '../../block/setting.js';
-import type { Schema } from '../../block/setting.js';
+import { integer } from '../../base/setting.js';
+import type { Schema } from '../../base/setting.js';
 import { MAX_RELEASE_PAGES } from '../parts/caches.js';
 import type { DirtyCache } from '../parts/caches.js';
 import { DrainSweep } from '../parts/drain-sweep.js';

@@ -1,5 +1,5 @@
-import { decimal, onOff } from '../../block/setting.js';
-import type { Schema, Values } from '../../block/setting.js';
+import { decimal, onOff } from '../../base/setting.js';
+import type { Schema, Values } from '../../base/setting.js';
 import { GATE_SETTINGS } from '../parts/obp-gate.js';
 import { RUN_SETTINGS } from './right-transformation.js';
 

@@ -2,7 +2,7 @@
  * The paper's simulated cache (section 4.3): an LRU list of keys with no data. To cost 2 bytes a key it keeps
  * fingerprints, in many short lists that a hash chooses among. One new page in 4,000 is taken for a known one.
  */
-import { mix32 } from '../../block/random.js';
+import { mix32 } from '../../base/random.js';
 import { highHalf } from '../structures/page-table.js';
 
 const WAYS = 16;

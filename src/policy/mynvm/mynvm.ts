@@ -6,8 +6,8 @@
  * and a page that is overwritten before that costs no wear.
  */
 import { PAGE_BYTES } from '../../block/page.js';
-import { choice, orOff, percent, resolveSettings, size } from '../../block/setting.js';
-import type { Schema, Values } from '../../block/setting.js';
+import { choice, orOff, percent, resolveSettings, size } from '../../base/setting.js';
+import type { Schema, Values } from '../../base/setting.js';
 import { Tiers } from '../parts/tiers.js';
 import { DRAM, NO_ENTRY } from '../policy.js';
 import type { PolicyDefinition, PolicyGauges, PolicyOptions, SegmentStore, StorePlan } from '../policy.js';

@@ -5,7 +5,7 @@
  * another page's address. But two keys with the same set and signature always differ in their low 32 bits, so a check
  * of those bits is a check of the whole key.
  */
-import { mix32 } from '../../block/random.js';
+import { mix32 } from '../../base/random.js';
 import { highHalf } from '../structures/page-table.js';
 
 export const NO_ADDRESS = -1;

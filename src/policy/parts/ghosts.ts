@@ -5,7 +5,7 @@
  * fingerprint, the count, and its number in its queue. About one lookup in 130,000 takes a new page for a ghost, and a
  * full set forgets its oldest ghost early. Neither can do more than misjudge a page.
  */
-import { mix32 } from '../../block/random.js';
+import { mix32 } from '../../base/random.js';
 import { ArrivalWindow } from '../structures/arrival-window.js';
 import { BUCKET_GROUP, bucketOf, highHalf } from '../structures/page-table.js';
 

@@ -2,8 +2,8 @@
  * The overhead bypass ratio of the NVCache paper: (inserts + removals) / lookups, of NVRAM. Writes to Optane slow its
  * reads, so the writes that are optional, those of clean pages, are made only while the ratio is within a target.
  */
-import { integer, orOff, percent, resolveSettings } from '../../block/setting.js';
-import type { Schema, Setting, SettingTexts, ValueType } from '../../block/setting.js';
+import { integer, orOff, percent, resolveSettings } from '../../base/setting.js';
+import type { Schema, Setting, SettingTexts, ValueType } from '../../base/setting.js';
 import type { PolicyCounters, PolicyDefinition } from '../policy.js';
 
 /** The paper's target, in percent. */

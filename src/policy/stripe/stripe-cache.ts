@@ -2,8 +2,8 @@
  * A dirty cache that writes back whole stripes: the ripest, and with it a row of its neighbours. The heads are there
  * already, so a neighbour costs a fraction of what it would later, and need only be a fraction as ripe.
  */
-import { decimal, integer } from '../../block/setting.js';
-import type { Schema, Values } from '../../block/setting.js';
+import { decimal, integer } from '../../base/setting.js';
+import type { Schema, Values } from '../../base/setting.js';
 import { MAX_RELEASE_PAGES } from '../parts/caches.js';
 import type { DirtyCache } from '../parts/caches.js';
 import { DrainSweep } from '../parts/drain-sweep.js';

@@ -1,6 +1,6 @@
 /** A policy that knows the array: it writes back by stripe, and keeps recent pages as well as frequent ones. */
-import { resolveSettings } from '../../block/setting.js';
-import type { Schema } from '../../block/setting.js';
+import { resolveSettings } from '../../base/setting.js';
+import type { Schema } from '../../base/setting.js';
 import { Frequencies } from '../hibachi/frequencies.js';
 import { HIBACHI_SETTINGS } from '../hibachi/settings.js';
 import { Ghosts, NO_GHOST } from '../parts/ghosts.js';

@@ -3,7 +3,7 @@
  *
  * A key is stored as two 32-bit halves. `key | 0` is meant to cut it: it gives the low half exactly.
  */
-import { mix32 } from '../../block/random.js';
+import { mix32 } from '../../base/random.js';
 import { NO_ENTRY } from '../policy.js';
 
 const WORDS = 3;

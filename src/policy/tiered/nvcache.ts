@@ -1,6 +1,6 @@
 /** NVCache (Fedorova et al., "Writes Hurt"): LRU in DRAM, and a second level in NVRAM that admits under OBP. */
-import { decimal, onOff, resolveSettings } from '../../block/setting.js';
-import type { Schema, Values } from '../../block/setting.js';
+import { decimal, onOff, resolveSettings } from '../../base/setting.js';
+import type { Schema, Values } from '../../base/setting.js';
 import { READ } from '../parts/caches.js';
 import { DEFAULT_OBP } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';

@@ -1,6 +1,6 @@
 /** The three admission policies of Kassa et al.'s hybrid block cache of DRAM and storage-class memory (section 4.2). */
-import { integer, resolveSettings } from '../../block/setting.js';
-import type { Setting, Values } from '../../block/setting.js';
+import { integer, resolveSettings } from '../../base/setting.js';
+import type { Setting, Values } from '../../base/setting.js';
 import { Tiers } from '../parts/tiers.js';
 import { NVRAM } from '../policy.js';
 import type { PolicyDefinition, PolicyOptions } from '../policy.js';

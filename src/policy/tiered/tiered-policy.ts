@@ -2,8 +2,8 @@
  * What the policies of the Optane papers share. Those papers manage clean pages only, with an order for each tier. So
  * each runs beside Hibachi's run-coalescing write buffer, which is held to a share of NVRAM.
  */
-import { percent } from '../../block/setting.js';
-import type { Schema } from '../../block/setting.js';
+import { percent } from '../../base/setting.js';
+import type { Schema } from '../../base/setting.js';
 import { CoalescingDirtyCache, RUN_SETTINGS } from '../hibachi/right-transformation.js';
 import { DEMOTED, READ } from '../parts/caches.js';
 import type { Arrival } from '../parts/caches.js';

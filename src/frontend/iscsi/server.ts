@@ -1,0 +1,93 @@
+import { type Address, formatAddress, isLocal } from '../../net/address.js';
+import { UsageError } from '../../base/errors.js';
+import type { ExportTable } from '../../block/export.js';
+import { type Log, SILENT_LOG } from '../../base/log.js';
+import { BufferPool } from '../../base/buffer-pool.js';
+import { listen } from '../../net/listener.js';
+import { MemoryBudget } from '../../net/memory-budget.js';
+import { ScsiTarget } from '../scsi/target.js';
+import { AllowList } from './allow-list.js';
+import { Connection } from './connection.js';
+import { parseTargetName, targetPort } from './names.js';
+import { type Portal, SessionTable } from './session-table.js';
+import { checkChap, type IscsiTargetOptions, loadIscsiOptions } from './settings.js';
+
+export interface IscsiServerOptions extends IscsiTargetOptions {
+  readonly exports: ExportTable;
+  /** The portals. */
+  readonly addresses: readonly Address[];
+  readonly log?: Log;
+}
+
+export interface IscsiServer {
+  /** With the ports that were really bound. */
+  readonly addresses: readonly Address[];
+  /** An `iscsi://` URL for each portal, or none if there is no such volume. */
+  uris(exportName: string): string[];
+  /** Ends every session. Initiators send unanswered commands again after their next login. */
+  close(): Promise<void>;
+}
+
+/** Throws a `UsageError` for portals that these options may not serve. `startIscsiServer` checks this too. */
+export function checkIscsiAccess(addresses: readonly Address[], { chap, allow, openAccess }: IscsiTargetOptions): void {
+  const guarded = chap !== undefined || (allow !== undefined && !new AllowList(allow).hasWildcard);
+  for (const address of addresses) {
+    if ('path' in address) {
+      throw new UsageError(`iSCSI initiators cannot reach ${formatAddress(address)}: give --iscsi a HOST:PORT`);
+    }
+    if (guarded || openAccess || isLocal(address)) continue;
+    throw new UsageError(
+      `anyone who can reach ${formatAddress(address)} could overwrite the volumes: set --chap-user and --chap-secret-file, or name each initiator in --iscsi-allow-file, or accept that with --iscsi-open-access`,
+    );
+  }
+}
+
+/** Serves the volumes as the LUNs of one iSCSI target. */
+export async function startIscsiServer(options: IscsiServerOptions): Promise<IscsiServer> {
+  const defaults = loadIscsiOptions();
+  const { exports, addresses, chap, log = SILENT_LOG, maxConnections = defaults.maxConnections } = options;
+  const { loginTimeoutMs = defaults.loginTimeoutMs, silenceTimeoutMs = defaults.silenceTimeoutMs } = options;
+  const iqn = parseTargetName(options.iqn ?? defaults.iqn);
+  checkIscsiAccess(addresses, options);
+  if (chap) checkChap(chap);
+  const allowList = options.allow && new AllowList(options.allow);
+  const volumes = allowList?.unknownVolumes(exports.list().map(({ name }) => name)) ?? [];
+  if (volumes.length > 0) log.warn({ volumes }, 'the iSCSI allow list names volumes that are not being served');
+
+  const scsi = new ScsiTarget(exports, targetPort(iqn), log);
+  const sessions = new SessionTable(scsi, iqn, chap, allowList);
+  const budget = new MemoryBudget(options.memoryBytes ?? defaults.memoryBytes);
+  const busyPoll = options.busyPoll ?? defaults.busyPoll;
+  const shared = { sessions, pool: new BufferPool(), budget, log, loginTimeoutMs, silenceTimeoutMs, busyPoll };
+  const connections = new Set<Connection>();
+  const listener = await listen({
+    addresses,
+    maxConnections,
+    log,
+    async serve(socket) {
+      const connection = new Connection(socket, shared);
+      connections.add(connection);
+      await connection.closed;
+      connections.delete(connection);
+    },
+  }).catch((error: unknown) => {
+    scsi.close();
+    throw error;
+  });
+  sessions.portals = listener.addresses as readonly Portal[];
+
+  return {
+    addresses: listener.addresses,
+    uris(exportName) {
+      const lun = exports.find(exportName)?.scsi.lun;
+      return lun === undefined ? [] : listener.addresses.map((at) => `iscsi://${formatAddress(at)}/${iqn}/${lun}`);
+    },
+    async close() {
+      listener.close();
+      scsi.close();
+      const open = [...connections];
+      for (const connection of open) connection.end('the server is stopping');
+      await Promise.all(open.map(({ closed }) => closed));
+    },
+  };
+}

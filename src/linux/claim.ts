@@ -1,0 +1,203 @@
+/** Opens a cache or backing for this process alone: a file under `flock`, a block device with `O_EXCL`. */
+import { type BigIntStats, close, closeSync, constants, fstatSync, open, openSync, realpathSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { setTimeout } from 'node:timers/promises';
+import { promisify } from 'node:util';
+import { BlockError, HibachiError } from '../base/errors.js';
+import { native } from './native.js';
+import { ERRNO, reasonOf } from './errno.js';
+import { InUseError, inUseByProcess, kernelUseOf, kernelUseOfFile, lockHolderOf, openerOf } from './holders.js';
+import { IoQueue, type QueueOptions, type RingOptions } from './io-queue.js';
+import { deviceNumberText, readKernelFile, SysfsDevice } from './sysfs.js';
+
+/** A killed server keeps its lock until its last write has landed, and `status` takes it for a moment. */
+const PATIENCE_MS = 1000;
+const RETRY_MS = 100;
+/** How long `close` waits for calls that are running. */
+const CLOSE_GRACE_MS = 1000;
+
+export interface ClaimOptions {
+  readonly role: 'cache' | 'backing' | 'member' | 'target';
+  /** Several readers may share a file. */
+  readonly readOnly: boolean;
+}
+
+export class Claim {
+  readonly stats: BigIntStats;
+  readonly kind: 'file' | 'device' | 'devdax';
+  /** For a block device that sysfs knows. */
+  readonly device: SysfsDevice | undefined;
+  private readonly descriptors: number[];
+  private readonly queues: IoQueue[] = [];
+  private closing: Promise<void> | undefined;
+
+  private constructor(
+    readonly path: string,
+    readonly fd: number,
+    private readonly options: ClaimOptions,
+  ) {
+    this.descriptors = [fd];
+    this.stats = fstatSync(fd, { bigint: true });
+    this.kind = this.stats.isFile() ? 'file' : this.stats.isBlockDevice() ? 'device' : 'devdax';
+    this.device = this.kind === 'device' ? SysfsDevice.byNumber(this.stats.rdev) : undefined;
+  }
+
+  /** Gives the claim to `build`, and lets it go if that fails. */
+  static async open<T>(path: string, options: ClaimOptions, build: (claim: Claim) => Promise<T>): Promise<T> {
+    const deadlineMs = performance.now() + PATIENCE_MS;
+    let claim = await Claim.attempt(path, options);
+    while (typeof claim === 'function') {
+      if (performance.now() > deadlineMs) throw claim();
+      await setTimeout(RETRY_MS);
+      claim = await Claim.attempt(path, options);
+    }
+    try {
+      return await build(claim);
+    } catch (error) {
+      await claim.close();
+      throw error;
+    }
+  }
+
+  /** While another process has it, this gives the function that finds out which. */
+  private static async attempt(path: string, options: ClaimOptions): Promise<Claim | (() => InUseError)> {
+    const subject = `the ${options.role} ${path}`;
+    const stats = await stat(path, { bigint: true }).catch((error) => refuseOpen(subject, error));
+    // Opening a FIFO or a terminal could wait for ever.
+    if (!stats.isFile() && !stats.isBlockDevice() && !(options.role === 'cache' && devdaxSize(stats))) {
+      const what = stats.isDirectory() ? 'a folder' : 'not storage';
+      throw new HibachiError(`${subject} is ${what}. Name a regular file or a block device`);
+    }
+    const flags =
+      (options.readOnly ? constants.O_RDONLY : constants.O_RDWR) | (stats.isBlockDevice() ? constants.O_EXCL : 0);
+    const fd = await promisify(open)(path, flags).catch((error: NodeJS.ErrnoException) =>
+      error.code === 'EBUSY' ? undefined : refuseOpen(subject, error),
+    );
+    if (fd === undefined) {
+      const device = SysfsDevice.byNumber(stats.rdev);
+      refuseKernelUse(subject, device && kernelUseOf(device));
+      return () => inUseByProcess(subject, device && openerOf(device));
+    }
+    const claim = new Claim(path, fd, options);
+    let held = false;
+    try {
+      const busy = claim.lock();
+      held = !busy;
+      return busy ? () => inUseByProcess(subject, lockHolderOf(busy)) : claim;
+    } finally {
+      if (!held) for (const descriptor of claim.descriptors) closeSync(descriptor);
+    }
+  }
+
+  /** `the cache /dev/nvme0n1`, for messages. */
+  get subject(): string {
+    return `the ${this.options.role} ${this.path}`;
+  }
+
+  get readOnly(): boolean {
+    return this.options.readOnly;
+  }
+
+  /** The size now, and the logical sector: 512 for anything but a block device. */
+  measure(): { sizeBytes: number; sectorBytes: number } {
+    if (this.kind !== 'device')
+      return { sizeBytes: devdaxSize(this.stats) ?? fstatSync(this.fd).size, sectorBytes: 512 };
+    const facts = native().describeDevice(this.fd);
+    if (typeof facts === 'number') throw new HibachiError(`cannot measure ${this.subject}: ${reasonOf(facts)}`);
+    if (facts.readOnly && !this.readOnly) {
+      throw new HibachiError(
+        `${this.subject} is read-only. Make it writable with blockdev --setrw or mdadm --readwrite`,
+      );
+    }
+    if (facts.sectorBytes > 4096) {
+      throw new HibachiError(`${this.subject} has sectors of ${facts.sectorBytes} bytes. Format it with 512 or 4096`);
+    }
+    return facts;
+  }
+
+  /** Throws for a file that has lost its end. Writes do not show that: unlike a device, a file just grows again. */
+  refuseIfCutShort(sizeBytes: number): void {
+    if (this.kind !== 'file' || this.closing) return;
+    const { size } = fstatSync(this.fd);
+    if (size < sizeBytes)
+      throw new BlockError('EIO', `${this.subject} was cut short from ${sizeBytes} to ${size} bytes`);
+  }
+
+  /** Turns direct I/O on, and gives the alignment that it needs. Undefined if it cannot reach every whole sector. */
+  goDirect(): number | undefined {
+    const { sizeBytes, sectorBytes } = this.measure();
+    // A trial read proves nothing, since a hole is read at any alignment. Where the kernel does not say, a page is safe.
+    const ofFile = (): number => native().describeFile(`/proc/self/fd/${this.fd}`).directAlignmentBytes ?? 4096;
+    const alignmentBytes = this.kind === 'device' ? sectorBytes : ofFile();
+    if (alignmentBytes === 0 || alignmentBytes > 4096 || sizeBytes % alignmentBytes !== 0) return undefined;
+    return native().setDirect(this.fd, true) < 0 ? undefined : Math.max(512, alignmentBytes);
+  }
+
+  /** A queue that ends with the claim. */
+  queue(options: Omit<QueueOptions, 'fd' | 'name'>, ring?: RingOptions): IoQueue {
+    const queue = new IoQueue({ ...options, fd: this.fd, name: this.subject }, ring);
+    this.queues.push(queue);
+    return queue;
+  }
+
+  /** Returns even if a call hangs. The lock then stays until that call ends, since its write could still land. */
+  close(): Promise<void> {
+    return (this.closing ??= this.release());
+  }
+
+  private async release(): Promise<void> {
+    const released = Promise.all(this.queues.map((queue) => queue.close())).then(() =>
+      Promise.allSettled(this.descriptors.map((fd) => promisify(close)(fd))),
+    );
+    const grace = new AbortController();
+    await Promise.race([released, setTimeout(CLOSE_GRACE_MS, undefined, { signal: grace.signal })]);
+    grace.abort();
+  }
+
+  /** Gives the file that is locked already, if one is. A loop device is another name for its file, so that counts. */
+  private lock(): BigIntStats | undefined {
+    const loop = this.device?.disk();
+    const file = this.kind === 'device' ? loop?.loopFile() : realpathSync(this.path);
+    const fd = this.kind === 'device' ? this.openLoopFile(file) : this.fd;
+    if (file === undefined || fd === undefined) return undefined;
+    const isWhole =
+      loop === this.device && !Number(loop?.attribute('loop/offset')) && !Number(loop?.attribute('loop/sizelimit'));
+    if (isWhole) refuseKernelUse(this.subject, kernelUseOfFile(file));
+    const result = native().lockFile(fd, isWhole && !this.readOnly);
+    if (result === ERRNO.EWOULDBLOCK) return fstatSync(fd, { bigint: true });
+    if (result === 0) return undefined;
+    throw new HibachiError(`cannot lock ${this.subject}: ${reasonOf(result)}. Put it on a file system that has locks`);
+  }
+
+  private openLoopFile(path: string | undefined): number | undefined {
+    if (path === undefined) return undefined;
+    try {
+      this.descriptors.push(openSync(path, constants.O_RDONLY | constants.O_NONBLOCK));
+      return this.descriptors.at(-1);
+    } catch {
+      // It is deleted, or outside this container.
+      return undefined;
+    }
+  }
+}
+
+function devdaxSize(stats: BigIntStats): number | undefined {
+  if (!stats.isCharacterDevice()) return undefined;
+  const folder = `/sys/dev/char/${deviceNumberText(stats.rdev)}`;
+  const isDax = /^DEVNAME=dax\d/m.test(readKernelFile(`${folder}/uevent`) ?? '');
+  return isDax ? Number(readKernelFile(`${folder}/size`)) : undefined;
+}
+
+function refuseKernelUse(subject: string, use: string | undefined): void {
+  if (use) throw new InUseError(`${subject} is in use: ${use}`);
+}
+
+function refuseOpen(subject: string, error: NodeJS.ErrnoException): never {
+  if (error.code === 'ENOENT') {
+    const advice = subject.startsWith('the cache') ? 'make one with hibachi format' : 'assemble or create it first';
+    throw new HibachiError(`${subject} does not exist. Check the path, or ${advice}`, { cause: error });
+  }
+  const denied = error.code === 'EACCES' || error.code === 'EPERM';
+  const advice = denied ? 'Run as its owner or as root' : 'Check the path and the device';
+  throw new HibachiError(`cannot open ${subject}: ${reasonOf(error)}. ${advice}`, { cause: error });
+}

@@ -1,0 +1,40 @@
+import { SILENT_LOG } from '../base/log.js';
+import type { CheckReport, DrainReport } from '../engine/management.js';
+import { checkCache } from '../engine/offline.js';
+import { salvageCache } from '../engine/salvage.js';
+import { Backings } from './backings.js';
+import type { CacheOptions } from './cache.js';
+import { withDevice } from './operate.js';
+import { reachCache } from './reach.js';
+
+export interface CheckOptions extends Pick<CacheOptions, 'arrays' | 'log' | 'trust'> {
+  /** Drains what is good. With no server running, it then gives up what is damaged. */
+  readonly salvage?: boolean;
+  /** Hears what is lost before anything is given up. */
+  readonly onChecked?: (report: CheckReport) => void;
+  readonly onProgress?: (fraction: number) => void;
+}
+
+export interface CheckResult extends CheckReport {
+  /** A running server checks its dirty pages, and not their headers, which it read at its start. */
+  readonly running: boolean;
+  readonly drain?: DrainReport;
+  /** The damage was given up, and the cache can be served again. */
+  readonly salvaged: boolean;
+}
+
+/** Verifies a cache, through its server or on the device. Without `salvage` it changes nothing. */
+export async function verifyCache(cachePath: string, options: CheckOptions = {}): Promise<CheckResult> {
+  const { salvage, trust, log = SILENT_LOG, onChecked, onProgress } = options;
+  const { server, driver } = await reachCache(cachePath, { readOnly: !salvage });
+  if (server || !salvage) {
+    const report = await (server?.verify() ?? withDevice(cachePath, driver!, () => checkCache(driver!, onProgress)));
+    onChecked?.(report);
+    return { ...report, running: !!server, drain: salvage ? await server?.drain({}) : undefined, salvaged: false };
+  }
+  const backings = new Backings(cachePath, log, options);
+  const { check, drain, complete } = await withDevice(cachePath, driver, () =>
+    salvageCache({ driver, openBacking: backings.reopen.bind(backings), trust, log, onChecked, onProgress }),
+  );
+  return { ...check, running: false, drain, salvaged: complete };
+}

@@ -1,0 +1,43 @@
+import { HibachiError, UsageError } from '../base/errors.js';
+import { encodeMessage, HangUpError, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, readMessage, type Reply } from './message.js';
+import { connectToHolder } from './rendezvous.js';
+import type { CacheService } from './service.js';
+
+/** `status` never waits for a device, so only recovery or a frozen process takes this long. */
+const STATUS_TIMEOUT_MS = 30_000;
+
+/** The process that holds a cache, through its control socket; `undefined` if none answers for it. */
+export async function findServer(cachePath: string): Promise<CacheService | undefined> {
+  const probe = await connectToHolder(cachePath);
+  if (probe === undefined) return undefined;
+  probe.destroy();
+  return {
+    status: () => call(cachePath, 'status', {}, STATUS_TIMEOUT_MS),
+    attach: (request) => call(cachePath, 'attach', request),
+    detach: (request) => call(cachePath, 'detach', request),
+    drain: (request) => call(cachePath, 'drain', request),
+    verify: () => call(cachePath, 'verify', {}),
+    set: (request) => call(cachePath, 'set', request),
+  };
+}
+
+async function call<T>(cachePath: string, name: keyof CacheService, fields: object, timeoutMs = 0): Promise<T> {
+  const request = encodeMessage({ call: name, fields: { ...fields } });
+  if (Buffer.byteLength(request) > MAX_REQUEST_BYTES) {
+    throw new UsageError(`the arguments are over ${MAX_REQUEST_BYTES} bytes: shorten them`);
+  }
+  const socket = await connectToHolder(cachePath);
+  if (socket === undefined) throw new HangUpError(`the server of ${cachePath} has stopped: run the command again`);
+  try {
+    const reply = await new Promise<Reply>((resolve, reject) => {
+      const cause = `the server of ${cachePath} did not answer in ${timeoutMs / 1000} s`;
+      socket.setTimeout(timeoutMs, () => reject(new HibachiError(`${cause}: it may be recovering; see its log`)));
+      socket.write(request);
+      (readMessage(socket, MAX_REPLY_BYTES) as Promise<Reply>).then(resolve, reject);
+    });
+    if (reply.error !== undefined) throw new (reply.usage ? UsageError : HibachiError)(reply.error);
+    return reply.result as T;
+  } finally {
+    socket.destroy();
+  }
+}

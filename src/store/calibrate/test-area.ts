@@ -1,0 +1,95 @@
+/** Pages on a cache's medium that hold nothing, and may be overwritten. */
+import { randomBytes } from 'node:crypto';
+import { statfsSync } from 'node:fs';
+import { realpath, rm, stat } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { HibachiError } from '../../base/errors.js';
+import { Claim } from '../../linux/claim.js';
+import { MapMode } from '../../linux/native.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import { formatSize } from '../../base/units.js';
+import { scanHeaders } from '../header-scan.js';
+import { slotOffset } from '../layout.js';
+import { findPersistence } from '../mapped-driver.js';
+import { openDriver, withCacheDevice } from '../open-device.js';
+import { RecordStore } from '../record-store.js';
+import { HeaderCodec } from '../slot-header.js';
+
+export const MIN_AREA_BYTES = 2 ** 20;
+
+export interface TestArea {
+  readonly fd: number;
+  readonly deviceBytes: number;
+  /** Undefined for direct I/O. */
+  readonly mapMode: MapMode | undefined;
+  readonly offsetsBytes: Float64Array;
+}
+
+/** The area has at most `sizeBytes`, and lasts while `work` runs. */
+export async function withTestArea<T>(
+  cache: string,
+  sizeBytes: number,
+  work: (area: TestArea) => Promise<T>,
+): Promise<T> {
+  const pages = Math.floor(sizeBytes / PAGE_BYTES);
+  const isFile = (await stat(cache).catch(() => undefined))?.isFile();
+  return isFile ? inScratchFile(dirname(await realpath(cache)), pages, work) : inFreeSlots(cache, pages, work);
+}
+
+async function inScratchFile<T>(folder: string, pages: number, work: (area: TestArea) => Promise<T>): Promise<T> {
+  const sizeBytes = pages * PAGE_BYTES;
+  const { bavail, bsize } = statfsSync(folder);
+  // A sparse backing may live on the same file system.
+  if (2 * sizeBytes > bavail * bsize) {
+    throw new HibachiError(
+      `${folder} has ${formatSize(bavail * bsize)} free, and a scratch file of ${formatSize(sizeBytes)} may take only half of that. Use a smaller --size`,
+    );
+  }
+  const path = join(folder, `.hibachi-calibrate-${randomBytes(6).toString('hex')}`);
+  return withCacheDevice(path, { createBytes: sizeBytes }, async (claim) => {
+    const area = describe(
+      claim,
+      Float64Array.from({ length: pages }, (_, page) => page * PAGE_BYTES),
+    );
+    // Without a name it cannot be left behind, however the process ends.
+    await rm(path);
+    return work(area).finally(() => claim.close());
+  });
+}
+
+/** Clean pages do not outlive a server, so a slot without a header holds nothing. */
+function inFreeSlots<T>(path: string, pages: number, work: (area: TestArea) => Promise<T>): Promise<T> {
+  return withCacheDevice(path, {}, async (claim, sizeBytes) => {
+    const driver = await openDriver(claim, sizeBytes, {});
+    try {
+      const { layout, superblock } = await RecordStore.load(driver);
+      const used = new Uint8Array(layout.slotCount);
+      await scanHeaders(driver, layout, new HeaderCodec(superblock.formatId), (slot) => (used[slot] = 1));
+      // A killed server may have cleared a header without a commit. A power cut must not bring it back.
+      await driver.commit();
+      const offsets: number[] = [];
+      for (let slot = 0; slot < used.length && offsets.length < pages; slot++) {
+        if (!used[slot]) offsets.push(slotOffset(layout, slot));
+      }
+      if (offsets.length * PAGE_BYTES < MIN_AREA_BYTES) {
+        throw new HibachiError(
+          `${claim.subject} has less than ${formatSize(MIN_AREA_BYTES)} free. Drain it with hibachi flush`,
+        );
+      }
+      return await work(describe(claim, Float64Array.from(offsets)));
+    } finally {
+      await driver.close();
+    }
+  });
+}
+
+/** A file on a disk gets direct I/O: through its mapping one would measure the page cache. */
+function describe(claim: Claim, offsetsBytes: Float64Array): TestArea {
+  const deviceBytes = claim.measure().sizeBytes;
+  const persistence = findPersistence(claim, deviceBytes);
+  const mapMode = { libpmem: MapMode.Persistent, none: MapMode.Memory, dax: undefined, file: undefined }[persistence];
+  if (mapMode === undefined && claim.goDirect() === undefined) {
+    throw new HibachiError("the cache's file system has no direct I/O, so its device cannot be measured. Use another");
+  }
+  return { fd: claim.fd, deviceBytes, mapMode, offsetsBytes };
+}

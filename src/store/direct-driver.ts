@@ -1,0 +1,96 @@
+/** NVRAM as a block device: direct I/O in whole sectors, under a `SectorMerger`. */
+import { type DeviceInfo, refuseChange, refuseRange } from '../block/block-device.js';
+import type { Completion } from '../base/steps.js';
+import { BlockError, HibachiError } from '../base/errors.js';
+import type { Claim } from '../linux/claim.js';
+import { GroupCommit } from '../linux/group-commit.js';
+import type { IoQueue } from '../linux/io-queue.js';
+import { isVolatile } from '../linux/volatile.js';
+import { RingMode } from '../linux/native.js';
+import type { DriverInfo, NvramDriver } from './driver.js';
+import { SectorMerger } from './sector-merger.js';
+
+export const COMPLETION_MODES = ['interrupt', 'poll', 'hybrid'] as const;
+export type CompletionMode = (typeof COMPLETION_MODES)[number];
+
+const RING_DEPTH = 128;
+const THREADS = 16;
+
+export interface DirectOptions {
+  /** How the direct driver learns that a request is done. Threads always use interrupts. */
+  readonly completion?: CompletionMode;
+  /** False keeps the direct driver on threads. It also uses them where the kernel refuses io_uring. */
+  readonly ioUring?: boolean;
+}
+
+export function openDirectDriver(claim: Claim, sizeBytes: number, options: DirectOptions): NvramDriver {
+  const sectorBytes = claim.goDirect();
+  if (sectorBytes === undefined) {
+    throw new HibachiError(`${claim.subject} does not allow direct I/O. Use the mapped driver, or another file system`);
+  }
+  const device = { sizeBytes, sectorBytes, readOnly: claim.readOnly };
+  return new SectorMerger(new DirectDriver(claim, device, options), sectorBytes);
+}
+
+/** Only a driver with queues set aside for it (`nvme.poll_queues`) can be polled. */
+function ringModeFor(claim: Claim, completion: CompletionMode): RingMode {
+  if (completion === 'interrupt') return RingMode.Interrupt;
+  // Not every file system can poll, whatever its disk does.
+  const disk = claim.device?.disk();
+  return disk?.attribute('queue/io_poll') === '1' ? RingMode.PollDevice : RingMode.PollRing;
+}
+
+class DirectDriver implements NvramDriver {
+  readonly info: DriverInfo;
+  private readonly transfers: IoQueue;
+  private readonly commits: GroupCommit;
+  private closed = false;
+
+  constructor(
+    private readonly claim: Claim,
+    private readonly device: DeviceInfo,
+    { completion = 'interrupt', ioUring = true }: DirectOptions,
+  ) {
+    const alignmentBytes = device.sectorBytes;
+    const ring = { mode: ringModeFor(claim, completion), hybrid: completion === 'hybrid' };
+    const tried = ioUring ? claim.queue({ depth: RING_DEPTH, alignmentBytes }, ring) : undefined;
+    this.transfers = tried?.usesRing ? tried : claim.queue({ depth: THREADS, alignmentBytes });
+    // A polled ring cannot flush, and on any ring a flush would go to a kernel thread.
+    const thread = claim.queue({ depth: 1 });
+    const sync = async (): Promise<void> => {
+      claim.refuseIfCutShort(device.sizeBytes);
+      await thread.sync();
+    };
+    this.commits = new GroupCommit(sync, { failForGood: true });
+    const polled = ring.mode === RingMode.PollDevice ? 'the device' : 'the ring';
+    const how = { interrupt: '', poll: `, polling ${polled}`, hybrid: `, hybrid polling of ${polled}` }[completion];
+    const persistence = `O_DIRECT and ${this.transfers.usesRing ? `io_uring${how}` : 'threads'}`;
+    this.info = { driver: 'direct', persistence, durable: !isVolatile(claim.path), sizeBytes: device.sizeBytes };
+  }
+
+  read(offsetBytes: number, into: Uint8Array): Completion {
+    return refuseRange(this.device, offsetBytes, into.length) ?? this.transfers.read(offsetBytes, into);
+  }
+
+  write(offsetBytes: number, data: Uint8Array): Completion {
+    // The copy frees the caller's buffer at once.
+    return (
+      refuseChange(this.device, offsetBytes, data.length) ??
+      this.transfers.write(offsetBytes, new Uint8Array(data)).then(this.noteChange)
+    );
+  }
+
+  commit(): Completion {
+    if (this.closed) return Promise.reject(new BlockError('ESHUTDOWN', `${this.claim.subject} was closed`));
+    return this.device.readOnly ? undefined : this.commits.commit();
+  }
+
+  close(): Promise<void> {
+    this.closed = true;
+    return this.claim.close();
+  }
+
+  private readonly noteChange = (): void => {
+    this.commits.changed = true;
+  };
+}

@@ -1,0 +1,144 @@
+/** NVRAM as memory: persistent memory, or a file through the page cache. Reads and writes complete inline. */
+import { setImmediate } from 'node:timers/promises';
+import type { Completion } from '../base/steps.js';
+import { BlockError, HibachiError } from '../base/errors.js';
+import type { Claim } from '../linux/claim.js';
+import { deviceError, ERRNO, reasonOf } from '../linux/errno.js';
+import { GroupCommit } from '../linux/group-commit.js';
+import type { IoQueue } from '../linux/io-queue.js';
+import { isOnMemoryFileSystem, isVolatile } from '../linux/volatile.js';
+import { MapMode, type Mapping, native, Operation } from '../linux/native.js';
+import type { DriverInfo, NvramDriver } from './driver.js';
+
+const FLUSH_STEP_BYTES = 16 * 2 ** 20;
+
+const PERSISTENCE = {
+  libpmem: 'MAP_SYNC and libpmem',
+  dax: 'fdatasync on DAX (libpmem is not installed)',
+  file: 'fdatasync',
+  none: 'none (in memory)',
+};
+type Persistence = keyof typeof PERSISTENCE;
+
+export async function openMappedDriver(claim: Claim, sizeBytes: number): Promise<NvramDriver> {
+  const thread = claim.queue({ depth: 1 });
+  const persistence = findPersistence(claim, sizeBytes);
+  const modes = { libpmem: MapMode.Persistent, dax: MapMode.Memory, file: MapMode.PageCache, none: MapMode.Memory };
+  const mode = claim.readOnly ? MapMode.Memory : modes[persistence];
+  if (mode === MapMode.PageCache) {
+    // Whoever read or wrote the file in bulk left large folios, and a commit would write 2 MiB for each changed page.
+    await thread.sync().finally(() => thread.call(Operation.DropCache));
+  }
+  const mapping = native().map(claim.fd, sizeBytes, mode);
+  if (typeof mapping === 'number') {
+    const advice = claim.kind === 'devdax' ? 'Its size must be a multiple of its alignment' : 'Use a local file system';
+    throw new HibachiError(`cannot map ${claim.subject}: ${reasonOf(mapping)}. ${advice}`);
+  }
+  return new MappedDriver(claim, mapping, thread, persistence, sizeBytes);
+}
+
+/** The kernel grants `MAP_SYNC` only where a flush of the processor's caches is all that persistence takes. */
+export function findPersistence(claim: Claim, sizeBytes: number): Persistence {
+  if (claim.kind === 'file' && isOnMemoryFileSystem(claim.path)) return 'none';
+  const trial = native().map(claim.fd, sizeBytes, MapMode.Persistent);
+  if (typeof trial !== 'number') {
+    trial.close();
+    return 'libpmem';
+  }
+  if (claim.kind !== 'devdax') return trial === ERRNO.ELIBACC ? 'dax' : 'file';
+  if (trial !== ERRNO.ELIBACC || claim.readOnly) return 'libpmem';
+  throw new HibachiError(`${claim.subject} is a devdax device, which only libpmem can persist. Install libpmem1`);
+}
+
+class MappedDriver implements NvramDriver {
+  readonly info: DriverInfo;
+  private readonly copyOut: Mapping['read'];
+  private readonly copyIn: Mapping['write'];
+  private readonly commits = new GroupCommit(() => this.sync(), { failForGood: true });
+  private committedOnce = false;
+  private closed = false;
+
+  constructor(
+    private readonly claim: Claim,
+    private readonly mapping: Mapping,
+    private readonly thread: IoQueue,
+    private readonly persistence: Persistence,
+    sizeBytes: number,
+  ) {
+    const durable = !isVolatile(claim.path);
+    this.info = { driver: 'mapped', persistence: PERSISTENCE[persistence], durable, sizeBytes };
+    this.copyOut = mapping.read;
+    this.copyIn = mapping.write;
+  }
+
+  read(offsetBytes: number, into: Uint8Array): Completion {
+    const failure = this.copyOut(offsetBytes, into);
+    return failure === undefined
+      ? undefined
+      : this.reject(failure, `read ${into.length} bytes at offset ${offsetBytes} of`);
+  }
+
+  write(offsetBytes: number, data: Uint8Array): Completion {
+    const failure = this.copyIn(offsetBytes, data);
+    this.commits.changed = true;
+    return failure === undefined
+      ? undefined
+      : this.reject(failure, `write ${data.length} bytes at offset ${offsetBytes} of`);
+  }
+
+  commit(): Completion {
+    if (this.closed) return this.reject(ERRNO.ESHUTDOWN, 'commit');
+    if (this.claim.readOnly) return undefined;
+    if (!this.committedOnce || this.persistence === 'file' || this.persistence === 'dax') return this.commits.commit();
+    // libpmem started each write's flush as it copied, on this thread. A fence waits for them all.
+    const result = this.persistence === 'libpmem' ? this.mapping.persist(0, 0) : 0;
+    return result === 0 ? undefined : this.reject(result, 'commit');
+  }
+
+  close(): Promise<void> {
+    this.closed = true;
+    this.mapping.close();
+    return this.claim.close();
+  }
+
+  private async sync(): Promise<void> {
+    this.claim.refuseIfCutShort(this.info.sizeBytes);
+    // A sparse copy of a cache gets its blocks now, not at open: until it is used, the file might be someone's backing.
+    // If they do not fit, what it holds can still be drained, and a write that finds no room fails.
+    if (
+      !this.committedOnce &&
+      this.claim.kind === 'file' &&
+      Number(this.claim.stats.blocks) * 512 < this.info.sizeBytes
+    ) {
+      await this.thread.call(Operation.Allocate, 0, this.info.sizeBytes);
+    }
+    if (this.claim.kind === 'devdax') await this.flushEveryLine();
+    else await this.thread.sync();
+    if (this.persistence === 'libpmem') this.mapping.persist(0, 0);
+    this.committedOnce = true;
+  }
+
+  /** devdax has no `fdatasync`, and nothing records which lines a killed process left in the processor's caches. */
+  private async flushEveryLine(): Promise<void> {
+    for (let offsetBytes = 0; offsetBytes < this.info.sizeBytes; offsetBytes += FLUSH_STEP_BYTES) {
+      const result = this.mapping.persist(offsetBytes, Math.min(FLUSH_STEP_BYTES, this.info.sizeBytes - offsetBytes));
+      // A poisoned page has nothing to flush. Reading it reports the damage.
+      if (result < 0 && result !== ERRNO.EIO) await this.reject(result, 'commit');
+      await setImmediate();
+    }
+  }
+
+  private reject(result: number, verb: string): Promise<never> {
+    const doing = `${verb} ${this.claim.subject}`;
+    const refusals: Record<number, [BlockError['code'], string] | undefined> = {
+      [ERRNO.EINVAL]: ['EINVAL', 'that is unaligned, or past its end'],
+      [ERRNO.EPERM]: ['EPERM', 'it is open read-only'],
+      [ERRNO.ESHUTDOWN]: ['ESHUTDOWN', 'it was closed'],
+      [ERRNO.EIO]: ['EIO', 'its media failed, its file system is full, or it was cut short'],
+    };
+    const refusal = refusals[result];
+    return Promise.reject(
+      refusal ? new BlockError(refusal[0], `cannot ${doing}: ${refusal[1]}`) : deviceError(result, doing),
+    );
+  }
+}
