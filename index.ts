@@ -29,9 +29,9 @@ export type { AttachRequest, CacheService, CacheStatus, LiveStatus, OfflineStatu
 export { Engine, type EngineOptions } from './src/engine/engine.js';
 export { ENGINE_SETTINGS } from './src/engine/settings.js';
 export type { CheckReport, DrainReport, EngineStatus, Management, VolumeStatus } from './src/engine/management.js';
-export type { DriverInfo, NvramDriver } from './src/store/driver.js';
-export { formatCache } from './src/store/format.js';
-export { openCacheDevice, type CacheDeviceOptions } from './src/store/open-device.js';
+export type { DriverInfo, NvramDriver } from './src/store/drivers/driver.js';
+export { formatCache } from './src/store/format/format.js';
+export { openCacheDevice, type CacheDeviceOptions } from './src/store/drivers/open-device.js';
 
 // Servers
 export { startNbdServer, type NbdServer, type NbdServerOptions } from './src/frontend/nbd/server.js';
@@ -43,7 +43,7 @@ export type { ChapOptions } from './src/frontend/iscsi/authentication.js';
 export { findPolicy, POLICIES } from './src/policy/registry.js';
 export { definePolicy, type OrderContext, type PolicyRecipe } from './src/policy/define-policy.js';
 export type { CleanCache, DirtyCache } from './src/policy/parts/caches.js';
-export { DRAM, NO_ENTRY, NVRAM } from './src/policy/policy.js';
+export { DRAM, NO_ENTRY, NVRAM } from './src/policy/contract/policy.js';
 export type {
   Policy,
   PolicyCounters,
@@ -52,7 +52,7 @@ export type {
   PolicyListener,
   PolicyOptions,
   Tier,
-} from './src/policy/policy.js';
+} from './src/policy/contract/policy.js';
 
 // Traces
 export { openTrace } from './replay/trace/open.js';

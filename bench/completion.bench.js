@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { COMPLETION_MODES, openCacheDevice } from '../dist/src/store/open-device.js';
+import { COMPLETION_MODES, openCacheDevice } from '../dist/src/store/drivers/open-device.js';
 import { fill, randomPages } from './support/load.js';
 import { figure, interleave, median, printTable, readArguments, spread } from './support/rounds.js';
 import { inLab, MIB } from './support/servers.js';

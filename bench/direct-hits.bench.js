@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { openBacking, reopenBacking } from '../dist/src/backing/open.js';
 import { Engine } from '../dist/src/engine/engine.js';
-import { formatCache } from '../dist/src/store/format.js';
-import { planLayout } from '../dist/src/store/layout.js';
-import { openCacheDevice } from '../dist/src/store/open-device.js';
+import { formatCache } from '../dist/src/store/format/format.js';
+import { planLayout } from '../dist/src/store/format/layout.js';
+import { openCacheDevice } from '../dist/src/store/drivers/open-device.js';
 import { fill, randomPages } from './support/load.js';
 import { interleave, printComparison, readArguments } from './support/rounds.js';
 import { inLab, MIB, output } from './support/servers.js';

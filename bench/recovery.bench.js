@@ -4,9 +4,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { openBacking, reopenBacking } from '../dist/src/backing/open.js';
 import { Engine } from '../dist/src/engine/engine.js';
-import { formatCache } from '../dist/src/store/format.js';
-import { planLayout } from '../dist/src/store/layout.js';
-import { openCacheDevice } from '../dist/src/store/open-device.js';
+import { formatCache } from '../dist/src/store/format/format.js';
+import { planLayout } from '../dist/src/store/format/layout.js';
+import { openCacheDevice } from '../dist/src/store/drivers/open-device.js';
 
 export const summary = 'time from opening a cache full of dirty pages to serving it';
 

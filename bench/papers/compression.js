@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { openBacking, reopenBacking } from '../../dist/src/backing/open.js';
 import { Random } from '../../dist/src/base/random.js';
 import { Engine } from '../../dist/src/engine/engine.js';
-import { formatCache } from '../../dist/src/store/format.js';
-import { openCacheDevice } from '../../dist/src/store/open-device.js';
+import { formatCache } from '../../dist/src/store/format/format.js';
+import { openCacheDevice } from '../../dist/src/store/drivers/open-device.js';
 import { figure, printTable } from '../support/rounds.js';
 import { inLab, MEDIA, MIB } from '../support/servers.js';
 

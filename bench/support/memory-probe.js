@@ -2,8 +2,8 @@
 // Every page is zeroes, so the devices keep no data.
 import { setImmediate as turn, setTimeout as sleep } from 'node:timers/promises';
 import { Engine } from '../../dist/src/engine/engine.js';
-import { formatCache } from '../../dist/src/store/format.js';
-import { planLayout } from '../../dist/src/store/layout.js';
+import { formatCache } from '../../dist/src/store/format/format.js';
+import { planLayout } from '../../dist/src/store/format/layout.js';
 
 const MIB = 2 ** 20;
 const { settings, sizeBytes, dramBytes = MIB, writtenShare } = JSON.parse(process.argv[2]);

@@ -13,7 +13,7 @@ import {
   type SettingTexts,
   type ValueType,
 } from '../../src/base/setting.js';
-import type { PolicyCounters } from '../../src/policy/policy.js';
+import type { PolicyCounters } from '../../src/policy/contract/policy.js';
 
 /** Times are for a 4 KiB page: the idle latency plus its transfer. docs/simulate.md gives the sources. */
 const DEVICES = {

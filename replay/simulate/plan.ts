@@ -5,7 +5,7 @@ import { UsageError } from '../../src/base/errors.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { checkKey, resolveSettings, type Schema, type SettingTexts } from '../../src/base/setting.js';
 import { formatSize } from '../../src/base/units.js';
-import type { PolicyDefinition } from '../../src/policy/policy.js';
+import type { PolicyDefinition } from '../../src/policy/contract/policy.js';
 import { OBP_SETTING } from '../../src/policy/registry.js';
 import { PAPER_CACHE_BYTES, PAPER_POLICIES, PAPER_SETTINGS } from './paper.js';
 import { loadPolicy } from './policy-loader.js';

@@ -3,7 +3,7 @@ import { register } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { HibachiError, messageOf, UsageError } from '../../src/base/errors.js';
-import type { PolicyDefinition } from '../../src/policy/policy.js';
+import type { PolicyDefinition } from '../../src/policy/contract/policy.js';
 import { findPolicy } from '../../src/policy/registry.js';
 
 export function isPolicyFile(source: string): boolean {

@@ -1,7 +1,7 @@
 /** What a simulation gives. These are the fields of `simulate --json`. A rate with nothing to divide by is null. */
 import type { ArrayCost } from '../model/array-model.js';
 import type { SettingTexts } from '../../src/base/setting.js';
-import type { PolicyCounters } from '../../src/policy/policy.js';
+import type { PolicyCounters } from '../../src/policy/contract/policy.js';
 import type { MemoryCost } from './nvram-model.js';
 import type { CacheSize } from './plan.js';
 import type { Issue } from './settings.js';

@@ -3,7 +3,12 @@ import { diskTimingFrom } from '../model/disk-timing.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../src/block/page.js';
 import { resolveSettings, type Values } from '../../src/base/setting.js';
 import { batchPagesFor } from '../model/write-batcher.js';
-import { zeroCounters, type Policy, type PolicyCounters, type PolicyDefinition } from '../../src/policy/policy.js';
+import {
+  zeroCounters,
+  type Policy,
+  type PolicyCounters,
+  type PolicyDefinition,
+} from '../../src/policy/contract/policy.js';
 import { READ, WRITE, type RequestBatch } from '../trace/trace.js';
 import type { IologWriter } from './iolog-writer.js';
 import { NvramModel } from './nvram-model.js';

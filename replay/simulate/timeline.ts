@@ -1,5 +1,5 @@
 import { PAGE_BYTES } from '../../src/block/page.js';
-import type { Policy } from '../../src/policy/policy.js';
+import type { Policy } from '../../src/policy/contract/policy.js';
 
 const MAX_POINTS = 256;
 

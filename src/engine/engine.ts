@@ -8,14 +8,14 @@ import { PAGE_BYTES, pageOf } from '../block/page.js';
 import { RangeLock } from '../base/range-lock.js';
 import type { SettingTexts } from '../base/setting.js';
 import { formatSize } from '../base/units.js';
-import type { NvramDriver } from '../store/driver.js';
+import type { NvramDriver } from '../store/drivers/driver.js';
 import { findPolicy, obpTargetOf } from '../policy/registry.js';
 import { Cache } from './memory/cache.js';
 import { drain } from './array/drain.js';
 import { Housekeeping } from './housekeeping.js';
 import type { AttachOptions, CheckReport, DrainReport, EngineStatus, Management } from './management.js';
-import { loadMedia, type Media } from './buffer/media.js';
-import { type Findings, recover } from './buffer/recovery.js';
+import { loadMedia, type Media } from '../store/format/media.js';
+import { type Findings, recover } from '../store/format/recovery.js';
 import { relieve } from './relief.js';
 import { SettingsStack } from './settings-stack.js';
 import { checkSetting, settingsInForce } from './settings.js';
@@ -26,8 +26,8 @@ import { verifyDirtyPages } from './verify.js';
 import { type OpenBacking, type Trust, VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
 import { listHotPages, warmUp } from './memory/warm-list.js';
-import { isOverBudget } from './buffer/wear.js';
-import { WriteBuffer } from './buffer/write-buffer.js';
+import { isOverBudget } from '../store/format/wear.js';
+import { WriteBuffer } from '../store/space/write-buffer.js';
 
 const MAX_DRAM_BYTES = 2 * 2 ** 40;
 

@@ -5,9 +5,9 @@ import type { Log } from '../base/log.js';
 import { type Cache, PAGES_PER_TURN } from './memory/cache.js';
 import type { Service } from './volumes/service.js';
 import type { SettingsStack } from './settings-stack.js';
-import { NO_SLOT, SlotState } from './buffer/slot-table.js';
+import { NO_SLOT, SlotState } from '../store/space/slot-table.js';
 import type { VolumeSet } from './volumes/volume-set.js';
-import { isOverBudget } from './buffer/wear.js';
+import { isOverBudget } from '../store/format/wear.js';
 
 const TICK_MS = 100;
 /** Bounds what a power cut takes of unflushed writes, and the data that recovery has to read. */

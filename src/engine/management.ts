@@ -4,8 +4,8 @@ import type { BlockErrorCode } from '../base/errors.js';
 import type { ExportTable, ScsiIdentity } from '../block/export.js';
 import type { ArrayGeometry } from '../block/geometry.js';
 import type { SettingTexts } from '../base/setting.js';
-import type { DriverInfo } from '../store/driver.js';
-import type { PolicyCounters } from '../policy/policy.js';
+import type { DriverInfo } from '../store/drivers/driver.js';
+import type { PolicyCounters } from '../policy/contract/policy.js';
 
 export interface ByteRange {
   readonly offsetBytes: number;

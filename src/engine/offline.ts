@@ -1,14 +1,14 @@
 /** What can be asked of a cache device that no server has open. The caller closes the driver. */
 import { HibachiError } from '../base/errors.js';
 import { pageOf, volumeIndexOf } from '../block/page.js';
-import type { NvramDriver } from '../store/driver.js';
-import { holdsCache } from '../store/record-store.js';
+import type { NvramDriver } from '../store/drivers/driver.js';
+import { holdsCache } from '../store/format/record-store.js';
 import type { CheckReport, InspectedStatus } from './management.js';
-import { loadMedia, type Media } from './buffer/media.js';
+import { loadMedia, type Media } from '../store/format/media.js';
 import { RangeList } from './ranges.js';
-import { type Findings, survey, verifySlots } from './buffer/recovery.js';
+import { type Findings, survey, verifySlots } from '../store/format/recovery.js';
 import { checkSetting, storeSettingIn } from './settings.js';
-import { SlotState } from './buffer/slot-table.js';
+import { SlotState } from '../store/space/slot-table.js';
 import { storedStatus, storedVolumeStatus } from './status.js';
 
 const SLOTS_PER_REPORT = 16384;

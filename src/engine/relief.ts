@@ -1,5 +1,5 @@
 import type { Cache } from './memory/cache.js';
-import { SlotState } from './buffer/slot-table.js';
+import { SlotState } from '../store/space/slot-table.js';
 import type { VolumeSet } from './volumes/volume-set.js';
 
 /**

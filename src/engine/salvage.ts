@@ -1,11 +1,11 @@
 /** Gets what is good off a damaged cache, and then gives up the rest, so that the cache can serve again. */
 import { PAGE_BYTES } from '../block/page.js';
-import { headerOffset } from '../store/layout.js';
+import { headerOffset } from '../store/format/layout.js';
 import { Engine, type EngineOptions } from './engine.js';
 import type { CheckReport, DrainReport } from './management.js';
 import { checkCache } from './offline.js';
-import { inGroups, survey, verifySlots } from './buffer/recovery.js';
-import { isDirty, SlotState } from './buffer/slot-table.js';
+import { inGroups, survey, verifySlots } from '../store/format/recovery.js';
+import { isDirty, SlotState } from '../store/space/slot-table.js';
 import { ignore } from '../base/steps.js';
 
 export interface SalvageOptions extends Pick<

@@ -1,6 +1,6 @@
 import type { Log } from '../base/log.js';
 import { resolveSettings, type SettingTexts } from '../base/setting.js';
-import type { Catalog, VolumeRecord } from './buffer/catalog.js';
+import type { Catalog, VolumeRecord } from '../store/format/catalog.js';
 import {
   checkSetting,
   ENGINE_SETTINGS,

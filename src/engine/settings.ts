@@ -12,7 +12,7 @@ import {
   type Values,
 } from '../base/setting.js';
 import { findPolicy, OBP_SETTING, POLICIES } from '../policy/registry.js';
-import { loadZstd } from './segments/compressor.js';
+import { loadZstd } from '../store/segments/compressor.js';
 
 const LIVE_POLICIES = POLICIES.filter((policy) => !policy.simulatorOnly);
 const DAY_MS = 86_400_000;

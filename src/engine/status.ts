@@ -1,17 +1,17 @@
 import { PAGE_BYTES } from '../block/page.js';
-import { FORMAT_VERSION } from '../store/superblock.js';
+import { FORMAT_VERSION } from '../store/format/superblock.js';
 import type { Cache } from './memory/cache.js';
-import type { VolumeRecord } from './buffer/catalog.js';
+import type { VolumeRecord } from '../store/format/catalog.js';
 import type { EngineStatus, StoredStatus, StoredVolumeStatus, VolumeState, VolumeStatus } from './management.js';
-import type { Media } from './buffer/media.js';
+import type { Media } from '../store/format/media.js';
 import { RangeList } from './ranges.js';
 import type { Service } from './volumes/service.js';
 import type { SettingsStack } from './settings-stack.js';
 import { settingsInForce } from './settings.js';
-import { SlotState } from './buffer/slot-table.js';
+import { SlotState } from '../store/space/slot-table.js';
 import type { VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
-import { driveWritesPerDay } from './buffer/wear.js';
+import { driveWritesPerDay } from '../store/format/wear.js';
 
 export function storedVolumeStatus({ facts }: VolumeRecord, dirtyPages: number): StoredVolumeStatus {
   const { name, identity, sizeBytes, sectorBytes, readOnly, lun, serial, naa } = facts;

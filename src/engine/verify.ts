@@ -3,7 +3,7 @@ import { pageOf } from '../block/page.js';
 import type { Cache } from './memory/cache.js';
 import type { CheckReport, StoredStatus } from './management.js';
 import { RangeList } from './ranges.js';
-import { isDirty } from './buffer/slot-table.js';
+import { isDirty } from '../store/space/slot-table.js';
 import type { Volume } from './volumes/volume.js';
 
 const PAGES_AT_ONCE = 64;

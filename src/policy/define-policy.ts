@@ -6,7 +6,7 @@ import { HybridPolicy } from './parts/hybrid-policy.js';
 import { LruCleanCache, LruDirtyCache } from './parts/lru-caches.js';
 import { GATE_SETTINGS } from './parts/obp-gate.js';
 import { Tiers } from './parts/tiers.js';
-import type { PolicyDefinition } from './policy.js';
+import type { PolicyDefinition } from './contract/policy.js';
 import { Links } from './structures/links.js';
 
 export interface OrderContext<S extends Schema> {

@@ -4,7 +4,7 @@ import { hybridArc } from './baselines/hybrid-arc.js';
 import { hybridLru } from './baselines/hybrid-lru.js';
 import { hibachi } from './hibachi/hibachi.js';
 import { mynvm } from './mynvm/mynvm.js';
-import type { PolicyDefinition } from './policy.js';
+import type { PolicyDefinition } from './contract/policy.js';
 import { stripe } from './stripe/stripe.js';
 import { nvcache } from './tiered/nvcache.js';
 import { bidirectional, dramFirst, scmFirst } from './tiered/placements.js';

@@ -1,5 +1,5 @@
-import type { NvramDriver } from '../store/driver.js';
-import { InUseError, openCacheDevice, type CacheDeviceOptions } from '../store/open-device.js';
+import type { NvramDriver } from '../store/drivers/driver.js';
+import { InUseError, openCacheDevice, type CacheDeviceOptions } from '../store/drivers/open-device.js';
 import { findServer } from './control-client.js';
 import type { CacheService } from './service.js';
 

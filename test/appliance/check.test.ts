@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 import { readStatus } from '../../src/server/operate.js';
-import { HEADER_BYTES, headerOffset, planLayout } from '../../src/store/layout.js';
+import { HEADER_BYTES, headerOffset, planLayout } from '../../src/store/format/layout.js';
 import { hibachi } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';
 import {

@@ -11,7 +11,7 @@ import {
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { readStatus } from '../../src/server/operate.js';
-import { decodeSuperblock, encodeSuperblock, SUPERBLOCK_BYTES } from '../../src/store/superblock.js';
+import { decodeSuperblock, encodeSuperblock, SUPERBLOCK_BYTES } from '../../src/store/format/superblock.js';
 import { sparseFile } from '../support/loop-device.js';
 import { hibachi, scratchFolder } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';

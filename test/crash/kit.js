@@ -8,9 +8,9 @@ const MODULES = [
   'engine/engine',
   'engine/offline',
   'engine/salvage',
-  'store/format',
-  'store/layout',
-  'store/sector-merger',
+  'store/format/format',
+  'store/format/layout',
+  'store/drivers/sector-merger',
   'policy/registry',
 ];
 

@@ -3,9 +3,9 @@ import { it } from 'vitest';
 import { BlockError, HibachiError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';
 import { Engine } from '../../src/engine/engine.js';
-import { formatCache } from '../../src/store/format.js';
-import { MIN_CACHE_BYTES, planLayout } from '../../src/store/layout.js';
-import { SectorMerger } from '../../src/store/sector-merger.js';
+import { formatCache } from '../../src/store/format/format.js';
+import { MIN_CACHE_BYTES, planLayout } from '../../src/store/format/layout.js';
+import { SectorMerger } from '../../src/store/drivers/sector-merger.js';
 import { Machine } from '../crash/machine.js';
 
 export const PAGE = 4096;

@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { Random } from '../../src/base/random.js';
-import { Compressor } from '../../src/engine/segments/compressor.js';
+import { Compressor } from '../../src/store/segments/compressor.js';
 import { StoreModel } from '../../src/policy/mynvm/store-model.js';
 import { findPolicy } from '../../src/policy/registry.js';
 import { describeWith, isPresent } from '../support/tools.js';

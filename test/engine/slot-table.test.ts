@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 import { pageKey, PAGES_PER_VOLUME } from '../../src/block/page.js';
 import { Random } from '../../src/base/random.js';
-import { MAX_VOLUMES, NO_SLOT, SlotState, SlotTable } from '../../src/engine/buffer/slot-table.js';
+import { MAX_VOLUMES, NO_SLOT, SlotState, SlotTable } from '../../src/store/space/slot-table.js';
 
 const PAGES = [0, 1, 7, 8, 2 ** 31 - 1, 2 ** 31, 2 ** 32 - 1, 2 ** 32, 2 ** 32 + 1, PAGES_PER_VOLUME - 1];
 const KEYS = [0, 1, MAX_VOLUMES - 1].flatMap((volume) => PAGES.map((page) => pageKey(volume, page)));

@@ -9,7 +9,7 @@ const MIB = 2 ** 20;
 
 /** For each path and options: writes pages and headers, reopens, and prints how they persisted or why not. */
 const ROUND_TRIP = `
-  import { openCacheDevice } from ${JSON.stringify(join(PROJECT, 'dist/src/store/open-device.js'))};
+  import { openCacheDevice } from ${JSON.stringify(join(PROJECT, 'dist/src/store/drivers/open-device.js'))};
   async function roundTrip(path, options, byte) {
     const places = Array.from({ length: 40 }, (_, at) => [[65536 + at * 8192, 4096], [at * 64, 64]]).flat();
     const writer = await openCacheDevice(path, options);

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { openBacking, reopenBacking } from '../../src/backing/open.js';
 import { Engine } from '../../src/engine/engine.js';
-import { formatCache } from '../../src/store/format.js';
-import { openCacheDevice } from '../../src/store/open-device.js';
+import { formatCache } from '../../src/store/format/format.js';
+import { openCacheDevice } from '../../src/store/drivers/open-device.js';
 import { scratchFolder } from '../support/run.js';
 
 const PAGE = 4096;

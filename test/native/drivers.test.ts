@@ -14,7 +14,7 @@ import { basename, join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { allocateAligned } from '../../src/linux/aligned.js';
 import { Random } from '../../src/base/random.js';
-import { InUseError, openCacheDevice } from '../../src/store/open-device.js';
+import { InUseError, openCacheDevice } from '../../src/store/drivers/open-device.js';
 import { LOOP_NEEDS, loopDevice, mountedExt4, sparseFile, system } from '../support/loop-device.js';
 import { scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
@@ -153,7 +153,7 @@ describe('a cache file', () => {
     'names the process that has it, and keeps its %s writes after kill -9',
     async (driver) => {
       const path = sparseFile(MIB, diskFolder());
-      const module = join(import.meta.dirname, '../../dist/src/store/open-device.js');
+      const module = join(import.meta.dirname, '../../dist/src/store/drivers/open-device.js');
       const script = `const [module, path, driver] = process.argv.slice(1);
       const cache = await (await import(module)).openCacheDevice(path, { driver });
       await cache.write(4160, Buffer.alloc(64, 9));

@@ -6,7 +6,7 @@ import { probeContents } from '../../src/backing/probe.js';
 import { allocateAligned } from '../../src/linux/aligned.js';
 import { Cancellation } from '../../src/base/cancellation.js';
 import { Random } from '../../src/base/random.js';
-import { openCacheDevice } from '../../src/store/open-device.js';
+import { openCacheDevice } from '../../src/store/drivers/open-device.js';
 import { LOOP_NEEDS, loopDevice, mountedExt4, sparseFile, system } from '../support/loop-device.js';
 import { scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';

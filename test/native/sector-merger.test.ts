@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { BlockError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';
-import { SectorMerger } from '../../src/store/sector-merger.js';
+import { SectorMerger } from '../../src/store/drivers/sector-merger.js';
 
 const turn = () => new Promise(setImmediate);
 

@@ -2,7 +2,7 @@ import { expect, it } from 'vitest';
 import { UsageError } from '../../src/base/errors.js';
 import { pageKey } from '../../src/block/page.js';
 import { Random } from '../../src/base/random.js';
-import { NO_ENTRY } from '../../src/policy/policy.js';
+import { NO_ENTRY } from '../../src/policy/contract/policy.js';
 import { Mirror, range } from './mirror.js';
 
 /** Places where arithmetic on keys goes wrong: 0, a run's limit, 2^31, 2^32, a volume's end, and the top. */

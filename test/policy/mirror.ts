@@ -1,4 +1,4 @@
-import { DRAM, NO_ENTRY, NVRAM } from '../../src/policy/policy.js';
+import { DRAM, NO_ENTRY, NVRAM } from '../../src/policy/contract/policy.js';
 
 /** Cheaper than `expect`, for checks made at every step. */
 function must(condition, what) {

@@ -1,4 +1,4 @@
-import { zeroCounters } from '../../src/policy/policy.js';
+import { zeroCounters } from '../../src/policy/contract/policy.js';
 
 const COUNTERS = 'pageReads pageWrites readHits writeHits arrayReads arrayWrites arrayBytesRead arrayBytesWritten';
 const MORE = 'arrayFlushes arrayErrors bypassedBytes dirtyBytes unwritableBytes lostBytes';

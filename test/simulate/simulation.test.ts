@@ -5,7 +5,7 @@ import { formatCsv } from '../../replay/simulate/csv.js';
 import { NvramModel } from '../../replay/simulate/nvram-model.js';
 import { planRuns, splitCache } from '../../replay/simulate/plan.js';
 import { simulate } from '../../replay/simulate/simulate.js';
-import { zeroCounters } from '../../src/policy/policy.js';
+import { zeroCounters } from '../../src/policy/contract/policy.js';
 import { POLICIES } from '../../src/policy/registry.js';
 import { hibachi } from '../support/run.js';
 import { describeWith, TRACES } from '../support/tools.js';

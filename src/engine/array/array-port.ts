@@ -8,7 +8,7 @@ import type { CallOptions } from '../../block/block-device.js';
 import { asBlockError, BlockError } from '../../base/errors.js';
 import { Fingerprint, type FingerprintChange } from './fingerprint.js';
 import type { VolumeCounters } from '../management.js';
-import type { Media } from '../buffer/media.js';
+import type { Media } from '../../store/format/media.js';
 import { ignore, SharedRun, type Completion } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 

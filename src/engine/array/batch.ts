@@ -4,13 +4,13 @@ import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geo
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import type { ArrayPort } from './array-port.js';
 import type { Cache } from '../memory/cache.js';
-import { part } from '../memory/scratch.js';
+import { part } from '../../linux/scratch.js';
 import { ALL_SECTORS, eachStretch } from '../../block/sectors.js';
-import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
+import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
 import { allDone } from '../../base/steps.js';
 import { MAX_BATCH_PAGES } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../buffer/write-buffer.js';
+import { DamagedSlot } from '../../store/space/write-buffer.js';
 
 const MAX_RUNS_IN_FLIGHT = 64;
 const MAX_PAGES_IN_FLIGHT = 4096;

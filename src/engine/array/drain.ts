@@ -6,7 +6,7 @@ import { type Cache, PAGES_PER_TURN } from '../memory/cache.js';
 import type { DrainReport } from '../management.js';
 import { RangeList } from '../ranges.js';
 import type { Service } from '../volumes/service.js';
-import { isDirty, SlotState } from '../buffer/slot-table.js';
+import { isDirty, SlotState } from '../../store/space/slot-table.js';
 import { ignore } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 

@@ -7,7 +7,7 @@ import type { Log } from '../../base/log.js';
 import type { ArrayPort } from './array-port.js';
 import { Batch } from './batch.js';
 import type { Cache } from '../memory/cache.js';
-import { SlotState } from '../buffer/slot-table.js';
+import { SlotState } from '../../store/space/slot-table.js';
 import { MAX_BATCH_PAGES } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';
 

@@ -6,13 +6,13 @@
  * and eviction wipes it, so bytes that were overtaken find their ticket gone and are dropped: the sixth ordering rule.
  */
 import { crc32c } from '../../linux/crc32c.js';
-import { slotOffset } from '../../store/layout.js';
-import { DRAM, NO_ENTRY, type Policy, type Tier } from '../../policy/policy.js';
+import { slotOffset } from '../../store/format/layout.js';
+import { DRAM, NO_ENTRY, type Policy, type Tier } from '../../policy/contract/policy.js';
 import { Frames, NO_FRAME } from './frames.js';
-import type { Scratch } from './scratch.js';
+import type { Scratch } from '../../linux/scratch.js';
 import { ALL_SECTORS } from '../../block/sectors.js';
-import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
-import type { WriteBuffer } from '../buffer/write-buffer.js';
+import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
+import type { WriteBuffer } from '../../store/space/write-buffer.js';
 
 /** Two pages that change places need a third frame for a moment. */
 export const SPARE_FRAMES = 4;

@@ -3,9 +3,9 @@
  * with it, and one long copy takes far less time than one for each page.
  */
 import { pageAt } from '../../block/page.js';
-import { NO_ENTRY } from '../../policy/policy.js';
+import { NO_ENTRY } from '../../policy/contract/policy.js';
 import { ALL_SECTORS } from '../../block/sectors.js';
-import { NO_SLOT } from '../buffer/slot-table.js';
+import { NO_SLOT } from '../../store/space/slot-table.js';
 import type { Cache } from './cache.js';
 import { framesAfter } from './frames.js';
 

@@ -1,10 +1,10 @@
 /** The hot pages of a volume, as runs of (first page: 6 bytes, pages: 2 bytes), and reading them back in. */
 import { sleep } from '../../base/clock.js';
 import { PAGE_BYTES, pageOf, volumeIndexOf } from '../../block/page.js';
-import { DRAM, NO_ENTRY } from '../../policy/policy.js';
+import { DRAM, NO_ENTRY } from '../../policy/contract/policy.js';
 import type { Cache } from './cache.js';
 import { Reader } from '../requests/reader.js';
-import { part } from './scratch.js';
+import { part } from '../../linux/scratch.js';
 import type { Service } from '../volumes/service.js';
 
 const RUN_BYTES = 8;

@@ -1,15 +1,15 @@
 /** A host's write into NVRAM, page by page. The caller holds the range, so no other write touches these pages. */
 import type { Cancellation } from '../../base/cancellation.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
-import { NO_ENTRY } from '../../policy/policy.js';
+import { NO_ENTRY } from '../../policy/contract/policy.js';
 import type { Cache } from '../memory/cache.js';
 import { NO_FRAME } from '../memory/frames.js';
-import { part } from '../memory/scratch.js';
+import { part } from '../../linux/scratch.js';
 import { ALL_SECTORS, sectorMask } from '../../block/sectors.js';
-import { NO_SLOT, SlotState } from '../buffer/slot-table.js';
+import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
 import { ignore, type Steps } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../buffer/write-buffer.js';
+import { DamagedSlot } from '../../store/space/write-buffer.js';
 
 const ZERO_PAGE = new Uint8Array(PAGE_BYTES);
 /** The most slots that one write asks for, or has in flight, at a time. */

@@ -9,8 +9,8 @@ import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { BufferedWriter } from './buffered-writer.js';
 import type { Cache } from '../memory/cache.js';
-import { part } from '../memory/scratch.js';
-import { NO_SLOT } from '../buffer/slot-table.js';
+import { part } from '../../linux/scratch.js';
+import { NO_SLOT } from '../../store/space/slot-table.js';
 import { runSteps } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
 

@@ -1,18 +1,18 @@
 /** A host's read: hits are copied at once, and each gap between them is one read of the array. */
 import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
-import { NO_ENTRY } from '../../policy/policy.js';
+import { NO_ENTRY } from '../../policy/contract/policy.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { Cache } from '../memory/cache.js';
 import { NO_FRAME } from '../memory/frames.js';
 import { followersInFrames, followersInSlots } from '../memory/neighbours.js';
-import { part } from '../memory/scratch.js';
+import { part } from '../../linux/scratch.js';
 import { eachStretch, sectorMask } from '../../block/sectors.js';
-import type { NvramStore } from '../segments/nvram-store.js';
-import { NO_SLOT } from '../buffer/slot-table.js';
+import type { NvramStore } from '../../store/segments/nvram-store.js';
+import { NO_SLOT } from '../../store/space/slot-table.js';
 import { allDone, runSteps, type Steps, type Completion } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../buffer/write-buffer.js';
+import { DamagedSlot } from '../../store/space/write-buffer.js';
 
 /** Consecutive pages that need the array. */
 interface Gap {

@@ -15,9 +15,9 @@ import { RangeLock } from '../../base/range-lock.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { Cache } from '../memory/cache.js';
 import { Reader } from './reader.js';
-import { part } from '../memory/scratch.js';
+import { part } from '../../linux/scratch.js';
 import { allDone, type Completion } from '../../base/steps.js';
-import { Streams } from './streams.js';
+import { Streams } from '../../policy/requests/streams.js';
 import type { Volume } from '../volumes/volume.js';
 import type { Writer } from './writer.js';
 

@@ -4,7 +4,7 @@ import type { Backing, BackingIdentity } from '../../block/backing.js';
 import { HibachiError, UsageError } from '../../base/errors.js';
 import { PAGE_BYTES, PAGES_PER_VOLUME } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';
-import { type Catalog, MAX_FACTS_BYTES, type VolumeFacts } from '../buffer/catalog.js';
+import { type Catalog, MAX_FACTS_BYTES, type VolumeFacts } from '../../store/format/catalog.js';
 import type { AttachOptions } from '../management.js';
 import type { Volume } from './volume.js';
 

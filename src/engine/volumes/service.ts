@@ -4,7 +4,7 @@ import type { Export, ExportState } from '../../block/export.js';
 import type { Log } from '../../base/log.js';
 import { ArrayPort } from '../array/array-port.js';
 import type { Cache } from '../memory/cache.js';
-import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from '../buffer/catalog.js';
+import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from '../../store/format/catalog.js';
 import { withinTime, type Completion } from '../../base/steps.js';
 import type { Tuning } from '../tuning.js';
 import { VolumeDevice } from '../requests/volume-device.js';

@@ -2,12 +2,12 @@ import type { Clock } from '../../base/clock.js';
 import { BlockError } from '../../base/errors.js';
 import { pageKey } from '../../block/page.js';
 import { formatTime } from '../../base/units.js';
-import type { VolumeRecord } from '../buffer/catalog.js';
-import type { DirtyPages } from '../buffer/dirty-pages.js';
+import type { VolumeRecord } from '../../store/format/catalog.js';
+import type { DirtyPages } from '../../store/space/dirty-pages.js';
 import type { VolumeCounters } from '../management.js';
 import type { VolumeSettings } from '../settings.js';
-import { SlotAccount } from '../buffer/slot-account.js';
-import { SlotState } from '../buffer/slot-table.js';
+import { SlotAccount } from '../../store/space/slot-account.js';
+import { SlotState } from '../../store/space/slot-table.js';
 
 /** What the engine keeps for a volume whether or not its backing is there. */
 export class Volume {

@@ -6,8 +6,15 @@ import { resolveSettings, time } from '../../base/setting.js';
 import type { Schema } from '../../base/setting.js';
 import { announceWriteBack } from '../parts/write-back.js';
 import { obpTargetOf } from '../parts/obp-gate.js';
-import { DRAM, NO_ENTRY, zeroCounters } from '../policy.js';
-import type { Policy, PolicyDefinition, PolicyGauges, PolicyListener, PolicyOptions, Tier } from '../policy.js';
+import { DRAM, NO_ENTRY, zeroCounters } from '../contract/policy.js';
+import type {
+  Policy,
+  PolicyDefinition,
+  PolicyGauges,
+  PolicyListener,
+  PolicyOptions,
+  Tier,
+} from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 import { PageTable } from '../structures/page-table.js';
 

@@ -9,8 +9,8 @@ import { HybridPolicy } from '../parts/hybrid-policy.js';
 import { LruCleanCache, LruDirtyCache } from '../parts/lru-caches.js';
 import { GATE_SETTINGS } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';
-import { NO_ENTRY } from '../policy.js';
-import type { PolicyDefinition, PolicyGauges, PolicyOptions } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
+import type { PolicyDefinition, PolicyGauges, PolicyOptions } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 
 class HybridArc extends HybridPolicy {

@@ -4,7 +4,7 @@ import { LruCleanCache, LruDirtyCache } from '../parts/lru-caches.js';
 import { GATE_SETTINGS } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';
 import { READ } from '../parts/caches.js';
-import type { PolicyDefinition, PolicyOptions } from '../policy.js';
+import type { PolicyDefinition, PolicyOptions } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 
 class HybridLru extends HybridPolicy {

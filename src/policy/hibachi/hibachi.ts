@@ -2,7 +2,7 @@
 import { resolveSettings } from '../../base/setting.js';
 import { DEFAULT_OBP } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';
-import type { PolicyDefinition } from '../policy.js';
+import type { PolicyDefinition } from '../contract/policy.js';
 import { ReplicatingHibachi } from './replication.js';
 import { HIBACHI_SETTINGS } from './settings.js';
 import { Hibachi } from './workflow.js';

@@ -6,7 +6,7 @@
  */
 import type { Arrival } from '../parts/caches.js';
 import type { Tiers } from '../parts/tiers.js';
-import { DRAM, NO_ENTRY } from '../policy.js';
+import { DRAM, NO_ENTRY } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 import type { HibachiSettings } from './settings.js';
 import { Hibachi } from './workflow.js';

@@ -1,8 +1,8 @@
 /** Section IV-B: frequency predicts which clean pages will be read again, so the clean cache is LFU. */
 import { DEMOTED, READ } from '../parts/caches.js';
 import type { Arrival, CleanCache } from '../parts/caches.js';
-import { DRAM } from '../policy.js';
-import type { Tier } from '../policy.js';
+import { DRAM } from '../contract/policy.js';
+import type { Tier } from '../contract/policy.js';
 import { BucketQueue } from '../structures/bucket-queue.js';
 import type { Links } from '../structures/links.js';
 import type { Frequencies } from './frequencies.js';

@@ -4,7 +4,7 @@
  */
 import type { DirtyCache } from '../parts/caches.js';
 import type { Tiers } from '../parts/tiers.js';
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import type { Frequencies } from './frequencies.js';
 
 export class Reaction {

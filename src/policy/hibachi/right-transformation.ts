@@ -6,7 +6,7 @@ import type { DirtyCache } from '../parts/caches.js';
 import { DrainSweep } from '../parts/drain-sweep.js';
 import { LruDirtyCache } from '../parts/lru-caches.js';
 import type { Tiers } from '../parts/tiers.js';
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import type { Links } from '../structures/links.js';
 import { SequentialList } from './sequential-list.js';
 

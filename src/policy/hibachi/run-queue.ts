@@ -2,7 +2,7 @@
  * Runs by their first key, in a binary heap: the longest first, and the lowest among equals, so that runs of one
  * length reach the array in ascending order.
  */
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import { PageTable } from '../structures/page-table.js';
 
 export class RunQueue {

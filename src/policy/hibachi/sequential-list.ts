@@ -6,7 +6,7 @@
  */
 import { MAX_RELEASE_PAGES } from '../parts/caches.js';
 import type { Tiers } from '../parts/tiers.js';
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import { RunQueue } from './run-queue.js';
 
 function startsWindow(key: number): boolean {

@@ -1,4 +1,4 @@
-import type { SegmentStore, StorePlan } from '../policy.js';
+import type { SegmentStore, StorePlan } from '../contract/policy.js';
 import { NO_ADDRESS, SignatureIndex } from './signature-index.js';
 
 /** The segment store with no bytes, for the simulator. A trace has no data, so nothing is compressed. */

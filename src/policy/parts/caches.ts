@@ -1,5 +1,5 @@
 /** The two halves of a hybrid cache. Each keeps its pages in an order; `Tiers` knows where they are. */
-import type { Tier } from '../policy.js';
+import type { Tier } from '../contract/policy.js';
 
 /** Why a page enters a tier's order. */
 export const READ = 0;

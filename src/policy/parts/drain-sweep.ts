@@ -2,7 +2,7 @@
  * The order of a long drain. Taken in the order of eviction, its pages would send the disks' heads all over the array.
  * So once a drain has gone on for a while with no write between, it goes on in ascending order, a stretch at a time.
  */
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import type { Tiers } from './tiers.js';
 
 /** A shorter drain only keeps the dirty cache under a limit, and should spare the pages that are still being written. */

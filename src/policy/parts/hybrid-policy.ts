@@ -4,8 +4,8 @@
  *
  * After every call DRAM holds at most M pages and NVRAM at most N. During one, DRAM may hold one more.
  */
-import { DRAM, NO_ENTRY, NVRAM } from '../policy.js';
-import type { Policy, PolicyCounters, PolicyGauges, Tier } from '../policy.js';
+import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
+import type { Policy, PolicyCounters, PolicyGauges, Tier } from '../contract/policy.js';
 import type { PageTable } from '../structures/page-table.js';
 import { DEMOTED, PROMOTED, READ, WRITTEN_BACK } from './caches.js';
 import type { Arrival, CleanCache, DirtyCache } from './caches.js';

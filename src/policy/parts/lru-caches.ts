@@ -1,6 +1,6 @@
 /** Least-recently-used orders for the clean and the dirty cache. */
-import { DRAM, NO_ENTRY, NVRAM } from '../policy.js';
-import type { Tier } from '../policy.js';
+import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
+import type { Tier } from '../contract/policy.js';
 import type { Links } from '../structures/links.js';
 import { DEMOTED, READ } from './caches.js';
 import type { Arrival, CleanCache, DirtyCache } from './caches.js';

@@ -4,7 +4,7 @@
  */
 import { integer, orOff, percent, resolveSettings } from '../../base/setting.js';
 import type { Schema, Setting, SettingTexts, ValueType } from '../../base/setting.js';
-import type { PolicyCounters, PolicyDefinition } from '../policy.js';
+import type { PolicyCounters, PolicyDefinition } from '../contract/policy.js';
 
 /** The paper's target, in percent. */
 export const DEFAULT_OBP = 10;

@@ -2,8 +2,8 @@
  * The ledger of where each page is. Every change goes through here, which keeps the sizes, the terms of OBP and the
  * listener in step. It holds no order and makes no choice.
  */
-import { DRAM, NO_ENTRY, NVRAM, zeroCounters } from '../policy.js';
-import type { PolicyListener, PolicyOptions, Tier } from '../policy.js';
+import { DRAM, NO_ENTRY, NVRAM, zeroCounters } from '../contract/policy.js';
+import type { PolicyListener, PolicyOptions, Tier } from '../contract/policy.js';
 import { PageTable } from '../structures/page-table.js';
 import { ObpGate } from './obp-gate.js';
 import { announceWriteBack } from './write-back.js';

@@ -1,5 +1,5 @@
 import { pageOf } from '../../block/page.js';
-import type { PolicyListener } from '../policy.js';
+import type { PolicyListener } from '../contract/policy.js';
 import type { PageTable } from '../structures/page-table.js';
 
 /** Tells the listener of one write for each stretch of consecutive pages of one volume. */

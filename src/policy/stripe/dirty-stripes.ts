@@ -6,7 +6,7 @@
  * order quantity. The time since its last write stands in for 1 / r.
  */
 import type { Tiers } from '../parts/tiers.js';
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 import { PageTable } from '../structures/page-table.js';
 import type { Layout } from './layout.js';

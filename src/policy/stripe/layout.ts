@@ -3,7 +3,7 @@ import { PAPER_GEOMETRY } from '../../block/geometry.js';
 import type { ArrayGeometry } from '../../block/geometry.js';
 import { PAGE_BYTES, PAGES_PER_VOLUME, pageAt, volumeIndexOf } from '../../block/page.js';
 import { MAX_RELEASE_PAGES } from '../parts/caches.js';
-import type { PolicyOptions } from '../policy.js';
+import type { PolicyOptions } from '../contract/policy.js';
 
 /** A disk passes this much in about half a turn, so stripes of smaller chunks are taken several at a time. */
 const MIN_BYTES_PER_MEMBER = 512 * 1024;

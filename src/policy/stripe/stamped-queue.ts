@@ -2,8 +2,8 @@
  * One queue of pages over both tiers. Unlike in `LruCleanCache`, a page's tier says nothing of its age, so each page
  * has a stamp, and the two tiers' lists are compared by it. A page that changes tier joins the end nearer its age.
  */
-import { DRAM, NO_ENTRY, NVRAM } from '../policy.js';
-import type { Tier } from '../policy.js';
+import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
+import type { Tier } from '../contract/policy.js';
 import type { Links } from '../structures/links.js';
 
 export class StampedQueue {

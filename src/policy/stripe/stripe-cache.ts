@@ -8,7 +8,7 @@ import { MAX_RELEASE_PAGES } from '../parts/caches.js';
 import type { DirtyCache } from '../parts/caches.js';
 import { DrainSweep } from '../parts/drain-sweep.js';
 import type { Tiers } from '../parts/tiers.js';
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import type { Links } from '../structures/links.js';
 import { DirtyStripes } from './dirty-stripes.js';
 import type { Layouts } from './layout.js';

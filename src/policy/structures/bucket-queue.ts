@@ -1,5 +1,5 @@
 /** A priority queue for small whole ranks: a list for each rank, and a bitmap of the lists that may hold entries. */
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import type { Links } from './links.js';
 
 export class BucketQueue {

@@ -1,5 +1,5 @@
 /** Doubly linked lists of entries, at 8 bytes an entry. An entry is in at most one list of the same `Links`. */
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 
 const BEFORE = 0;
 const AFTER = 1;

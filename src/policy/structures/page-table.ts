@@ -4,7 +4,7 @@
  * A key is stored as two 32-bit halves. `key | 0` is meant to cut it: it gives the low half exactly.
  */
 import { mix32 } from '../../base/random.js';
-import { NO_ENTRY } from '../policy.js';
+import { NO_ENTRY } from '../contract/policy.js';
 
 const WORDS = 3;
 const LOW = 0;

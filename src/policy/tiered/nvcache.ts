@@ -4,8 +4,8 @@ import type { Schema, Values } from '../../base/setting.js';
 import { READ } from '../parts/caches.js';
 import { DEFAULT_OBP } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';
-import { DRAM, NO_ENTRY, NVRAM } from '../policy.js';
-import type { PolicyDefinition, PolicyOptions } from '../policy.js';
+import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
+import type { PolicyDefinition, PolicyOptions } from '../contract/policy.js';
 import { TIERED_SETTINGS, TieredPolicy } from './tiered-policy.js';
 
 const NVCACHE_SETTINGS = {

@@ -2,8 +2,8 @@
 import { integer, resolveSettings } from '../../base/setting.js';
 import type { Setting, Values } from '../../base/setting.js';
 import { Tiers } from '../parts/tiers.js';
-import { NVRAM } from '../policy.js';
-import type { PolicyDefinition, PolicyOptions } from '../policy.js';
+import { NVRAM } from '../contract/policy.js';
+import type { PolicyDefinition, PolicyOptions } from '../contract/policy.js';
 import { TIERED_SETTINGS, TieredPolicy } from './tiered-policy.js';
 
 const MAX_REFERENCES = 255;

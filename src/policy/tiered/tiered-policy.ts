@@ -11,7 +11,7 @@ import { HybridPolicy } from '../parts/hybrid-policy.js';
 import { LruCleanCache } from '../parts/lru-caches.js';
 import { GATE_SETTINGS } from '../parts/obp-gate.js';
 import type { Tiers } from '../parts/tiers.js';
-import { DRAM, NO_ENTRY, NVRAM } from '../policy.js';
+import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 
 export const TIERED_SETTINGS = {

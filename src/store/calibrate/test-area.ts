@@ -8,12 +8,12 @@ import { Claim } from '../../linux/claim.js';
 import { MapMode } from '../../linux/native.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';
-import { scanHeaders } from '../header-scan.js';
-import { slotOffset } from '../layout.js';
-import { findPersistence } from '../mapped-driver.js';
-import { openDriver, withCacheDevice } from '../open-device.js';
-import { RecordStore } from '../record-store.js';
-import { HeaderCodec } from '../slot-header.js';
+import { scanHeaders } from '../format/header-scan.js';
+import { slotOffset } from '../format/layout.js';
+import { findPersistence } from '../drivers/mapped-driver.js';
+import { openDriver, withCacheDevice } from '../drivers/open-device.js';
+import { RecordStore } from '../format/record-store.js';
+import { HeaderCodec } from '../format/slot-header.js';
 
 export const MIN_AREA_BYTES = 2 ** 20;
 

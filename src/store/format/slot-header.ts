@@ -4,8 +4,8 @@
  * An empty header is a pattern, not zeroes. A header only ever changes from empty to full and back, with a commit
  * between, so a torn one always keeps a word of that pattern. Bytes with neither a good copy nor such a word are damage.
  */
-import { crc32c } from '../linux/crc32c.js';
-import { mix32 } from '../base/random.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { mix32 } from '../../base/random.js';
 import { HEADER_BYTES } from './layout.js';
 
 export interface SlotHeader {

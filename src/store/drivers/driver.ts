@@ -1,4 +1,4 @@
-import type { Completion } from '../base/steps.js';
+import type { Completion } from '../../base/steps.js';
 
 export interface DriverInfo {
   readonly driver: 'mapped' | 'direct';

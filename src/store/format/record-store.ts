@@ -2,11 +2,11 @@
  * Two copies of a superblock with its records. They are written one at a time with a commit after each, so one is
  * always whole, and at rest they are equal, so losing either loses nothing.
  */
-import { crc32c } from '../linux/crc32c.js';
-import { HibachiError } from '../base/errors.js';
-import { PAGE_BYTES } from '../block/page.js';
-import { formatSize } from '../base/units.js';
-import type { NvramDriver } from './driver.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { HibachiError } from '../../base/errors.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import { formatSize } from '../../base/units.js';
+import type { NvramDriver } from '../drivers/driver.js';
 import { type Layout, layoutOf } from './layout.js';
 import { decodeRecords, encodeRecords, type StoredRecord } from './records.js';
 import {

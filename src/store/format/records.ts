@@ -1,5 +1,5 @@
 /** Typed records: all of the cache's small state. A release keeps the types that it does not know. */
-import { HibachiError } from '../base/errors.js';
+import { HibachiError } from '../../base/errors.js';
 
 export const RecordType = { Cache: 1, Volume: 2, Fingerprint: 3, ExportState: 4, WarmList: 5 } as const;
 

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { crc32c } from '../linux/crc32c.js';
-import { PAGE_BYTES } from '../block/page.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { PAGE_BYTES } from '../../block/page.js';
 import { CommitMarks } from './commit-mark.js';
-import type { NvramDriver } from './driver.js';
+import type { NvramDriver } from '../drivers/driver.js';
 import { HEADER_BYTES, headerOffset, type Layout, planLayout } from './layout.js';
 import { RecordStore } from './record-store.js';
 import { HeaderCodec } from './slot-header.js';

@@ -1,5 +1,5 @@
-import type { Completion } from '../base/steps.js';
-import { BlockError, messageOf } from '../base/errors.js';
+import type { Completion } from '../../base/steps.js';
+import { BlockError, messageOf } from '../../base/errors.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 
 /**

@@ -1,6 +1,6 @@
-import { HibachiError } from '../base/errors.js';
-import { PAGE_BYTES } from '../block/page.js';
-import { formatSize } from '../base/units.js';
+import { HibachiError } from '../../base/errors.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import { formatSize } from '../../base/units.js';
 
 export const HEADER_BYTES = 64;
 

@@ -9,13 +9,13 @@
  */
 import { crc32c } from '../../linux/crc32c.js';
 import { PAGE_BYTES } from '../../block/page.js';
-import { slotOffset } from '../../store/layout.js';
+import { slotOffset } from '../format/layout.js';
 import { NO_ADDRESS, SignatureIndex } from '../../policy/mynvm/signature-index.js';
-import type { SegmentStore, StorePlan } from '../../policy/policy.js';
-import { part, type Scratch } from '../memory/scratch.js';
-import { SlotState } from '../buffer/slot-table.js';
+import type { SegmentStore, StorePlan } from '../../policy/contract/policy.js';
+import { part, type Scratch } from '../../linux/scratch.js';
+import { SlotState } from '../space/slot-table.js';
 import { ignore, type Steps } from '../../base/steps.js';
-import type { WriteBuffer } from '../buffer/write-buffer.js';
+import type { WriteBuffer } from '../space/write-buffer.js';
 import { Compressor } from './compressor.js';
 import { frameBytesOf, NO_ROOM, RECORD_HEAD_BYTES, Segment, UNIT_BYTES, WHOLE_PAGE_MARK } from './segment.js';
 

@@ -1,5 +1,5 @@
-import { PAGE_BYTES } from '../block/page.js';
-import type { NvramDriver } from './driver.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import type { NvramDriver } from '../drivers/driver.js';
 import { HEADER_BYTES, headerOffset, type Layout } from './layout.js';
 import { readOrBlank } from './record-store.js';
 import type { HeaderCodec, HeaderCondition } from './slot-header.js';

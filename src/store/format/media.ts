@@ -1,9 +1,9 @@
-import { CommitMarks } from '../../store/commit-mark.js';
-import type { NvramDriver } from '../../store/driver.js';
-import { GuardedDriver } from '../../store/guarded-driver.js';
-import type { Layout } from '../../store/layout.js';
-import { RecordStore } from '../../store/record-store.js';
-import { HeaderCodec } from '../../store/slot-header.js';
+import { CommitMarks } from './commit-mark.js';
+import type { NvramDriver } from '../drivers/driver.js';
+import { GuardedDriver } from '../drivers/guarded-driver.js';
+import type { Layout } from './layout.js';
+import { RecordStore } from './record-store.js';
+import { HeaderCodec } from './slot-header.js';
 import { Catalog } from './catalog.js';
 
 /** A cache device, with the readers and writers of its parts. */

@@ -1,5 +1,5 @@
-import { allocateAligned } from '../../linux/aligned.js';
-import { PAGE_BYTES } from '../../block/page.js';
+import { allocateAligned } from './aligned.js';
+import { PAGE_BYTES } from '../block/page.js';
 
 /** Lends aligned buffers in powers of two of a page, and keeps a bounded number of bytes for the next borrower. */
 export class Scratch {

@@ -1,9 +1,9 @@
 /** The cache's records as objects: its settings and its volumes. Change them, then `save`. */
 import type { BackingIdentity } from '../../block/backing.js';
 import type { ScsiIdentity } from '../../block/export.js';
-import type { RecordStore } from '../../store/record-store.js';
-import { malformedRecords, RecordType, type StoredRecord } from '../../store/records.js';
-import { MAX_VOLUMES } from './slot-table.js';
+import type { RecordStore } from './record-store.js';
+import { malformedRecords, RecordType, type StoredRecord } from './records.js';
+import { MAX_VOLUMES } from '../space/slot-table.js';
 import { SharedRun } from '../../base/steps.js';
 
 /** Stored as JSON. Fields that this release does not know are kept. */

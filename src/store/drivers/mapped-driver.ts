@@ -1,13 +1,13 @@
 /** NVRAM as memory: persistent memory, or a file through the page cache. Reads and writes complete inline. */
 import { setImmediate } from 'node:timers/promises';
-import type { Completion } from '../base/steps.js';
-import { BlockError, HibachiError } from '../base/errors.js';
-import type { Claim } from '../linux/claim.js';
-import { deviceError, ERRNO, reasonOf } from '../linux/errno.js';
-import { GroupCommit } from '../linux/group-commit.js';
-import type { IoQueue } from '../linux/io-queue.js';
-import { isOnMemoryFileSystem, isVolatile } from '../linux/volatile.js';
-import { MapMode, type Mapping, native, Operation } from '../linux/native.js';
+import type { Completion } from '../../base/steps.js';
+import { BlockError, HibachiError } from '../../base/errors.js';
+import type { Claim } from '../../linux/claim.js';
+import { deviceError, ERRNO, reasonOf } from '../../linux/errno.js';
+import { GroupCommit } from '../../linux/group-commit.js';
+import type { IoQueue } from '../../linux/io-queue.js';
+import { isOnMemoryFileSystem, isVolatile } from '../../linux/volatile.js';
+import { MapMode, type Mapping, native, Operation } from '../../linux/native.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 
 const FLUSH_STEP_BYTES = 16 * 2 ** 20;

@@ -7,8 +7,8 @@
  * Those are the first two ordering rules of docs/durability.md.
  */
 import { type Clock, sleep } from '../../base/clock.js';
-import { headerOffset } from '../../store/layout.js';
-import type { Media } from './media.js';
+import { headerOffset } from '../format/layout.js';
+import type { Media } from '../format/media.js';
 import { SlotState, type SlotTable } from './slot-table.js';
 import { allDone, ignore, SharedRun, type Completion } from '../../base/steps.js';
 

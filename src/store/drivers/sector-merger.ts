@@ -5,8 +5,8 @@
  * - A remembered sector holds what completed writes put there, and nothing of a write that failed.
  * - A write of whole sectors overlaps every change to them, so the caller never has both in flight.
  */
-import type { Completion } from '../base/steps.js';
-import { asBlockError, BlockError } from '../base/errors.js';
+import type { Completion } from '../../base/steps.js';
+import { asBlockError, BlockError } from '../../base/errors.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 
 const REMEMBERED_BYTES = 8 * 2 ** 20;

@@ -2,9 +2,9 @@
  * The committed sequence number, with the wear count beside it. Two places take turns, with a commit between their
  * writes, so a crash tears one at most.
  */
-import type { Completion } from '../base/steps.js';
-import { crc32c } from '../linux/crc32c.js';
-import type { NvramDriver } from './driver.js';
+import type { Completion } from '../../base/steps.js';
+import { crc32c } from '../../linux/crc32c.js';
+import type { NvramDriver } from '../drivers/driver.js';
 import type { Layout } from './layout.js';
 import { readOrBlank } from './record-store.js';
 

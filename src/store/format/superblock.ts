@@ -1,6 +1,6 @@
 /** The superblock's bytes. docs/format.md has the table. */
-import { crc32c } from '../linux/crc32c.js';
-import { PAGE_BYTES } from '../block/page.js';
+import { crc32c } from '../../linux/crc32c.js';
+import { PAGE_BYTES } from '../../block/page.js';
 import { MAX_CACHE_BYTES, MAX_COPY_BYTES, MIN_COPY_BYTES } from './layout.js';
 
 export const FORMAT_VERSION = 1;

@@ -6,19 +6,19 @@ import type { Clock } from '../../base/clock.js';
 import { crc32c, pagesMatch } from '../../linux/crc32c.js';
 import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, volumeIndexOf } from '../../block/page.js';
-import { headerOffset, slotOffset } from '../../store/layout.js';
-import type { SlotHeader } from '../../store/slot-header.js';
+import { headerOffset, slotOffset } from '../format/layout.js';
+import type { SlotHeader } from '../format/slot-header.js';
 import { Committer } from './committer.js';
 import { DirtyPages, LISTS_PER_VOLUME } from './dirty-pages.js';
 import { FreeSlots } from './free-slots.js';
-import type { Media } from './media.js';
-import type { Findings } from './recovery.js';
+import type { Media } from '../format/media.js';
+import type { Findings } from '../format/recovery.js';
 import { SlotLists } from './slot-lists.js';
 import { SlotPool } from './slot-pool.js';
 import { isNewest, MAX_VOLUMES, NO_SLOT, SlotState, type SlotTable } from './slot-table.js';
 import { allDone, type Completion } from '../../base/steps.js';
-import { budgetSlots, type SlotBudget } from '../tuning.js';
-import type { Volume } from '../volumes/volume.js';
+import { budgetSlots, type SlotBudget } from '../../engine/tuning.js';
+import type { Volume } from '../../engine/volumes/volume.js';
 
 /** A slot failed its checksum. The buffer has taken note, so looking the page up again tells what is left of it. */
 export class DamagedSlot extends BlockError {

@@ -4,8 +4,8 @@
  *
  * An entry is a small integer that names a cached page for as long as the page stays, in either tier.
  */
-import type { ArrayGeometry } from '../block/geometry.js';
-import type { Schema, SettingTexts } from '../base/setting.js';
+import type { ArrayGeometry } from '../../block/geometry.js';
+import type { Schema, SettingTexts } from '../../base/setting.js';
 
 export const NO_ENTRY = -1;
 
