@@ -29,9 +29,13 @@ export type { AttachRequest, CacheService, CacheStatus, LiveStatus, OfflineStatu
 export { Engine, type EngineOptions } from './src/engine/engine.js';
 export { ENGINE_SETTINGS } from './src/engine/settings.js';
 export type { CheckReport, DrainReport, EngineStatus, Management, VolumeStatus } from './src/engine/management.js';
-export type { DriverInfo, NvramDriver } from './src/store/drivers/driver.js';
-export { formatCache } from './src/store/format/format.js';
-export { openCacheDevice, type CacheDeviceOptions } from './src/store/drivers/open-device.js';
+export {
+  type DriverInfo,
+  type NvramDriver,
+  formatCache,
+  openCacheDevice,
+  type CacheDeviceOptions,
+} from './src/store/devices.js';
 
 // Servers
 export { startNbdServer, type NbdServer, type NbdServerOptions } from './src/frontend/nbd/server.js';

@@ -11,7 +11,7 @@ import { readConfigFile, type ConfigTexts } from '../../src/server/config-file.j
 import { ALL_SETTINGS as CACHING_SETTINGS, ENGINE_SETTINGS } from '../../src/engine/settings.js';
 import { ISCSI_SETTINGS } from '../../src/frontend/iscsi/settings.js';
 import { NBD_SETTINGS } from '../../src/frontend/nbd/settings.js';
-import { CACHE_DRIVERS, COMPLETION_MODES } from '../../src/store/drivers/open-device.js';
+import { CACHE_DRIVERS, COMPLETION_MODES } from '../../src/store/devices.js';
 import { parsedBy } from '../options.js';
 import { TRUST } from './host.js';
 import { LOG_FORMATS, LOG_LEVELS } from './log.js';

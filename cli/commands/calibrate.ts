@@ -2,8 +2,7 @@ import type { Command } from 'commander';
 import { integer, size, time } from '../../src/base/setting.js';
 import { formatSize } from '../../src/base/units.js';
 import { VERSION } from '../../src/base/version.js';
-import { calibrate, type Calibration } from '../../src/store/calibrate/calibrate.js';
-import { MIN_AREA_BYTES } from '../../src/store/calibrate/test-area.js';
+import { calibrate, type Calibration, MIN_AREA_BYTES } from '../../src/store/devices.js';
 import { example, parsedBy } from '../options.js';
 import { formatTable, note, print, printJson, withProgress } from '../output.js';
 

@@ -1,3 +1,4 @@
+import { BlockError } from '../base/errors.js';
 import type { BlockDevice } from './block-device.js';
 
 /** How a volume's storage is found again, and told from any other. The cache stores it as JSON. */
@@ -9,11 +10,25 @@ export interface BackingIdentity {
   readonly id: string;
 }
 
+export type ReadableDevice = Pick<BlockDevice, 'info' | 'read'>;
+
+/** What was opened has left for good: a disk was unplugged, or a file deleted. Only opening it anew can help. */
+export class BackingGoneError extends BlockError {
+  constructor(message: string) {
+    super('EIO', message);
+  }
+}
+
 /** The storage behind a volume, open for this process alone. */
 export interface Backing extends BlockDevice {
   readonly identity: BackingIdentity;
-  /** Brings `info.sizeBytes` up to date. */
+  /** Brings `info.sizeBytes` up to date. It rejects while the storage is out of reach, so it is also a sign of life. */
   refresh(): Promise<void>;
+  /**
+   * For a backing that connects again by itself. `check` is given each new connection first, and no other request uses
+   * that connection unless it resolves. Its error is then why the backing is out of reach.
+   */
+  checkReconnections?(check: (found: ReadableDevice) => Promise<void>): void;
   /** Does not wait for requests that hang. */
   close(): Promise<void>;
 }

@@ -22,6 +22,10 @@ export interface DeviceInfo {
   readonly sectorBytes: number;
   readonly readOnly: boolean;
   readonly geometry?: ArrayGeometry;
+  /** True only where the device says that it has no moving parts. */
+  readonly solidState?: boolean;
+  /** True for storage that a reboot erases. */
+  readonly volatile?: boolean;
 }
 
 export interface Extent {

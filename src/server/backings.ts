@@ -9,7 +9,7 @@ import { HibachiError } from '../base/errors.js';
 import type { ArrayGeometry } from '../block/geometry.js';
 import type { Log } from '../base/log.js';
 import { formatNbdUri, isNbdUri, parseNbdUri } from '../net/nbd/uri.js';
-import { hasMagic } from '../store/format/superblock.js';
+import { hasMagic } from '../store/devices.js';
 import type { ArrayState, AttachRequest } from './service.js';
 
 /** What raid/ knows, which lies above this layer. */

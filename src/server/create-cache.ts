@@ -8,10 +8,14 @@ import { shellWord } from '../base/shell-word.js';
 import { formatSize } from '../base/units.js';
 import { Engine } from '../engine/engine.js';
 import { inspectCache, isCache } from '../engine/offline.js';
-import type { DriverInfo, NvramDriver } from '../store/drivers/driver.js';
-import { formatCache } from '../store/format/format.js';
-import { MIN_CACHE_BYTES, planLayout } from '../store/format/layout.js';
-import { openCacheDevice } from '../store/drivers/open-device.js';
+import {
+  type DriverInfo,
+  type NvramDriver,
+  formatCache,
+  checkCacheSize,
+  MIN_CACHE_BYTES,
+  openCacheDevice,
+} from '../store/devices.js';
 import { Backings } from './backings.js';
 import { heldBy } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES, settleDram } from './dram.js';
@@ -73,7 +77,7 @@ function findNode(path: string): 'nothing' | 'empty' | 'something' {
 
 function checkSize(sizeBytes: number): void {
   try {
-    planLayout(sizeBytes);
+    checkCacheSize(sizeBytes);
   } catch (error) {
     throw new UsageError(`${messageOf(error)}: give a --size in that range`);
   }

@@ -1,6 +1,6 @@
 /** Commands work the same with a server and without: this finds the one, or stands in for it. */
 import { inspectCache } from '../engine/offline.js';
-import type { NvramDriver } from '../store/drivers/driver.js';
+import type { NvramDriver } from '../store/devices.js';
 import type { ArrayProbe } from './backings.js';
 import { Cache, requireCache, type CacheOptions } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES } from './dram.js';

@@ -1,5 +1,5 @@
-import type { NvramDriver } from '../store/drivers/driver.js';
-import { InUseError, openCacheDevice, type CacheDeviceOptions } from '../store/drivers/open-device.js';
+import { type NvramDriver, openCacheDevice, type CacheDeviceOptions } from '../store/devices.js';
+import { InUseError } from '../linux/holders.js';
 import { findServer } from './control-client.js';
 import type { CacheService } from './service.js';
 

@@ -13,7 +13,7 @@ export const DRAM = 0;
 export const NVRAM = 1;
 export type Tier = typeof DRAM | typeof NVRAM;
 
-/** Hears decisions while the call that caused them runs. It must not call the policy. */
+/** Hears decisions while the call that caused them runs. Of the policy it may call only `keyOf`. */
 export interface PolicyListener {
   /** These consecutive dirty pages go to the array as one write. Each then counts as clean, or is dropped. */
   writeBack(firstKey: number, pages: number): void;

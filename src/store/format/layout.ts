@@ -22,12 +22,22 @@ export interface Layout {
   readonly slotCount: number;
 }
 
-/** The layout that a new cache of this size gets. */
-export function planLayout(deviceBytes: number): Layout {
+/** Throws unless a cache can have this size. */
+export function checkCacheSize(deviceBytes: number): void {
   if (deviceBytes < MIN_CACHE_BYTES || deviceBytes > MAX_CACHE_BYTES) {
     const range = `${formatSize(MIN_CACHE_BYTES)} to ${formatSize(MAX_CACHE_BYTES)}`;
     throw new HibachiError(`a cache holds ${range}, and this one would be ${formatSize(deviceBytes)}`);
   }
+}
+
+/** How many pages a new cache of this size holds. */
+export function pagesOfCache(deviceBytes: number): number {
+  return planLayout(deviceBytes).slotCount;
+}
+
+/** The layout that a new cache of this size gets. */
+export function planLayout(deviceBytes: number): Layout {
+  checkCacheSize(deviceBytes);
   const floorBytes = deviceBytes < 8 * 2 ** 20 ? MIN_COPY_BYTES : 2 * MIN_COPY_BYTES;
   const copyBytes = Math.min(MAX_COPY_BYTES, Math.max(floorBytes, 2 ** Math.floor(Math.log2(deviceBytes / 128))));
   return layoutOf(deviceBytes - (deviceBytes % PAGE_BYTES), copyBytes);
