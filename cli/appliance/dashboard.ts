@@ -1,8 +1,8 @@
 /** What `top` shows: rates between two looks at a server's status, with their recent history. */
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { formatSize, formatTime } from '../../src/base/units.js';
-import { healthOf } from '../../src/server/health.js';
-import type { LiveStatus, LiveVolumeStatus } from '../../src/server/service.js';
+import { healthOf } from '../../src/server/monitoring/health.js';
+import type { LiveStatus, LiveVolumeStatus } from '../../src/server/control/service.js';
 import { formatTable, plain } from '../output.js';
 
 const BARS = '▁▂▃▄▅▆▇█';

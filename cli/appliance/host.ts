@@ -5,7 +5,7 @@ import { choice } from '../../src/base/setting.js';
 import type { ArrayProbe } from '../../src/server/backings.js';
 import type { CacheOptions } from '../../src/server/cache.js';
 import { parsedBy } from '../options.js';
-import { COMMAND_LOG } from './log.js';
+import { COMMAND_LOG } from '../../src/server/server-log.js';
 
 export const MD_ARRAYS: ArrayProbe = { describeArray, arrayHealth };
 

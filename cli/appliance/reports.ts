@@ -2,7 +2,7 @@
 import { HibachiError } from '../../src/base/errors.js';
 import { shellWord } from '../../src/base/shell-word.js';
 import { formatSize, formatTime } from '../../src/base/units.js';
-import type { CacheService } from '../../src/server/service.js';
+import type { CacheService } from '../../src/server/control/service.js';
 import type { DrainReport, VolumeRanges } from '../../src/engine/management.js';
 import { withProgress } from '../output.js';
 

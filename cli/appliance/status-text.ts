@@ -1,8 +1,8 @@
 import { formatGeometry } from '../../raid/geometry-text.js';
 import type { SettingTexts } from '../../src/base/setting.js';
 import { formatSize, formatTime } from '../../src/base/units.js';
-import { healthOf } from '../../src/server/health.js';
-import type { CacheStatus, LiveStatus } from '../../src/server/service.js';
+import { healthOf } from '../../src/server/monitoring/health.js';
+import type { CacheStatus, LiveStatus } from '../../src/server/control/service.js';
 import { settingsInForce } from '../../src/engine/settings.js';
 import { plain } from '../output.js';
 import { formatPercent } from './dashboard.js';

@@ -3,7 +3,7 @@ import type { Command } from 'commander';
 import { UsageError } from '../../src/base/errors.js';
 import { integer } from '../../src/base/setting.js';
 import { absoluteLocation } from '../../src/server/backings.js';
-import type { AttachRequest } from '../../src/server/service.js';
+import type { AttachRequest } from '../../src/server/control/service.js';
 import { MAX_LUN } from '../../src/frontend/scsi/fields.js';
 import { parsedBy } from '../options.js';
 

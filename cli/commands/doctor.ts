@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { parseSize } from '../../src/base/units.js';
 import { examine } from '../../src/server/doctor.js';
-import { gatherFacts } from '../appliance/host-facts.js';
+import { gatherFacts } from '../../src/server/host-facts.js';
 import { example, parsedBy } from '../options.js';
 import { plain, print, printJson } from '../output.js';
 

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
-import { createLog } from '../appliance/log.js';
-import { addServeOptions, serveSettingsFrom } from '../appliance/serve-settings.js';
-import { runServer } from '../appliance/server.js';
+import { createLog } from '../../src/server/server-log.js';
+import { addServeOptions, serveSettingsFrom } from '../../src/server/settings.js';
+import { runServer } from '../../src/server/daemon.js';
 import { example } from '../options.js';
 
 export function register(program: Command): void {

@@ -4,7 +4,7 @@ import { withCache } from '../../src/server/operate.js';
 import { ALL_SETTINGS, checkSetting, UNSET } from '../../src/engine/settings.js';
 import { WITHOUT_SERVER } from '../appliance/host.js';
 import { withDrainProgress } from '../appliance/reports.js';
-import { SERVE_SETTING_GROUPS } from '../appliance/serve-settings.js';
+import { SERVE_SETTING_GROUPS } from '../../src/server/settings.js';
 import { example } from '../options.js';
 import { formatTable, note, plain, print } from '../output.js';
 

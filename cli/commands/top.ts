@@ -2,7 +2,7 @@ import { setTimeout } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { HibachiError } from '../../src/base/errors.js';
 import { integer, time } from '../../src/base/setting.js';
-import { findServer } from '../../src/server/control-client.js';
+import { findServer } from '../../src/server/control/client.js';
 import { Dashboard } from '../appliance/dashboard.js';
 import { Screen } from '../appliance/screen.js';
 import { example, parsedBy } from '../options.js';

@@ -1,5 +1,5 @@
 import { HibachiError } from '../../src/base/errors.js';
-import { findServer } from '../../src/server/control-client.js';
+import { findServer } from '../../src/server/control/client.js';
 
 /** Finds the cache's server now, so that a wrong path is refused before a replay and not after it. */
 export async function drainOf(cachePath: string): Promise<() => Promise<number>> {

@@ -10,7 +10,7 @@ import type { ArrayGeometry } from '../block/geometry.js';
 import type { Log } from '../base/log.js';
 import { formatNbdUri, isNbdUri, parseNbdUri } from '../net/nbd/uri.js';
 import { hasMagic } from '../store/devices.js';
-import type { ArrayState, AttachRequest } from './service.js';
+import type { ArrayState, AttachRequest } from './control/service.js';
 
 /** What raid/ knows, which lies above this layer. */
 export interface ArrayProbe {

@@ -8,10 +8,10 @@ import type { CheckReport, DrainReport, Management } from '../engine/management.
 import { isCache } from '../engine/offline.js';
 import type { NvramDriver, CacheDeviceOptions } from '../store/devices.js';
 import { Backings, type BackingsOptions } from './backings.js';
-import { startControlServer, type ControlServer } from './control-server.js';
+import { startControlServer, type ControlServer } from './control/server.js';
 import { settleDram } from './dram.js';
 import { reachCache } from './reach.js';
-import type { AttachRequest, CacheService, LiveStatus } from './service.js';
+import type { AttachRequest, CacheService, LiveStatus } from './control/service.js';
 
 export type DriverOptions = Pick<CacheDeviceOptions, 'driver' | 'completion' | 'ioUring'>;
 

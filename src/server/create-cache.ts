@@ -20,7 +20,7 @@ import { Backings } from './backings.js';
 import { heldBy } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
-import type { AttachRequest } from './service.js';
+import type { AttachRequest } from './control/service.js';
 
 export interface CreateCacheOptions {
   /** Needed for a new file. Of a device, only this much is used. */

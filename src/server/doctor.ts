@@ -4,8 +4,8 @@ import { PAGE_BYTES } from '../block/page.js';
 import { shellWord } from '../base/shell-word.js';
 import { formatSize } from '../base/units.js';
 import { settleDram } from './dram.js';
-import { healthOf } from './health.js';
-import type { ArrayState, CacheStatus } from './service.js';
+import { healthOf } from './monitoring/health.js';
+import type { ArrayState, CacheStatus } from './control/service.js';
 
 export interface Finding {
   readonly check: string;

@@ -4,9 +4,9 @@ import type { NvramDriver } from '../store/devices.js';
 import type { ArrayProbe } from './backings.js';
 import { Cache, requireCache, type CacheOptions } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES } from './dram.js';
-import { HangUpError } from './message.js';
+import { HangUpError } from './control/message.js';
 import { reachCache } from './reach.js';
-import type { CacheService, CacheStatus } from './service.js';
+import type { CacheService, CacheStatus } from './control/service.js';
 
 /** Gives `work` the running server; or, if there is none, opens the cache for as long as `work` takes. */
 export async function withCache<T>(

@@ -1,7 +1,7 @@
 import { type NvramDriver, openCacheDevice, type CacheDeviceOptions } from '../store/devices.js';
 import { InUseError } from '../linux/holders.js';
-import { findServer } from './control-client.js';
-import type { CacheService } from './service.js';
+import { findServer } from './control/client.js';
+import type { CacheService } from './control/service.js';
 
 /** Each waits a second for the lock. That outlasts another command's look at the cache, and a server's start. */
 const ATTEMPTS = 3;

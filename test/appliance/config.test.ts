@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { SERVE_SETTING_GROUPS, serveSettingsFrom } from '../../cli/appliance/serve-settings.js';
+import { SERVE_SETTING_GROUPS, serveSettingsFrom } from '../../src/server/settings.js';
 import { parseNaa } from '../../cli/appliance/volume-options.js';
 import { UsageError } from '../../src/base/errors.js';
 import { PACKAGE_ROOT } from '../../src/base/version.js';

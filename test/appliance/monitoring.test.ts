@@ -2,7 +2,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { PACKAGE_ROOT } from '../../src/base/version.js';
-import { METRICS } from '../../src/server/metrics.js';
+import { METRICS } from '../../src/server/monitoring/metrics.js';
 import { run, scratchFolder } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';
 import { describeWith } from '../support/tools.js';

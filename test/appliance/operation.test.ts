@@ -1,6 +1,6 @@
 import { readFileSync, renameSync, truncateSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
-import { findServer } from '../../src/server/control-client.js';
+import { findServer } from '../../src/server/control/client.js';
 import { readStatus } from '../../src/server/operate.js';
 import { sparseFile } from '../support/loop-device.js';
 import { hibachi, run } from '../support/run.js';

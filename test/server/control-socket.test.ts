@@ -5,8 +5,8 @@ import { dirname, join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { HibachiError, UsageError } from '../../src/base/errors.js';
 import { SILENT_LOG } from '../../src/base/log.js';
-import { findServer } from '../../src/server/control-client.js';
-import { startControlServer } from '../../src/server/control-server.js';
+import { findServer } from '../../src/server/control/client.js';
+import { startControlServer } from '../../src/server/control/server.js';
 import { scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
 

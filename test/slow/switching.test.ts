@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { expect, it, onTestFinished } from 'vitest';
-import { findServer } from '../../src/server/control-client.js';
+import { findServer } from '../../src/server/control/client.js';
 import { ENGINE_SETTINGS } from '../../src/engine/settings.js';
 import { POLICIES } from '../../src/policy/registry.js';
 import { startNbdServer } from '../../src/frontend/nbd/server.js';

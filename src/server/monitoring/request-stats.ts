@@ -1,4 +1,4 @@
-import type { Export } from '../block/export.js';
+import type { Export } from '../../block/export.js';
 import { OPERATIONS, type Operation, type RequestObserver, type VolumeWatcher } from './observed-exports.js';
 
 /** From a hit in DRAM to the 30 s at which hosts give up. */

@@ -1,6 +1,6 @@
 import { pino, destination } from 'pino';
-import { SILENT_LOG, type Log } from '../../src/base/log.js';
-import { note, plain } from '../output.js';
+import { SILENT_LOG, type Log } from '../base/log.js';
+import { note, plain } from '../../cli/output.js';
 
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export const LOG_FORMATS = ['auto', 'text', 'json'] as const;

@@ -2,19 +2,19 @@
 import { dirname, resolve } from 'node:path';
 import { type Command, Option } from 'commander';
 import { GEOMETRY } from '../../raid/geometry-text.js';
-import { parseAddress, type Address } from '../../src/net/address.js';
-import { UsageError } from '../../src/base/errors.js';
-import type { ArrayGeometry } from '../../src/block/geometry.js';
-import { PAGE_BYTES } from '../../src/block/page.js';
-import { choice, onOff, size, type SettingTexts, type ValueType } from '../../src/base/setting.js';
-import { readConfigFile, type ConfigTexts } from '../../src/server/config-file.js';
-import { ALL_SETTINGS as CACHING_SETTINGS, ENGINE_SETTINGS } from '../../src/engine/settings.js';
-import { ISCSI_SETTINGS } from '../../src/frontend/iscsi/settings.js';
-import { NBD_SETTINGS } from '../../src/frontend/nbd/settings.js';
-import { CACHE_DRIVERS, COMPLETION_MODES } from '../../src/store/devices.js';
-import { parsedBy } from '../options.js';
-import { TRUST } from './host.js';
-import { LOG_FORMATS, LOG_LEVELS } from './log.js';
+import { parseAddress, type Address } from '../net/address.js';
+import { UsageError } from '../base/errors.js';
+import type { ArrayGeometry } from '../block/geometry.js';
+import { PAGE_BYTES } from '../block/page.js';
+import { choice, onOff, size, type SettingTexts, type ValueType } from '../base/setting.js';
+import { readConfigFile, type ConfigTexts } from './config-file.js';
+import { ALL_SETTINGS as CACHING_SETTINGS, ENGINE_SETTINGS } from '../engine/settings.js';
+import { ISCSI_SETTINGS } from '../frontend/iscsi/settings.js';
+import { NBD_SETTINGS } from '../frontend/nbd/settings.js';
+import { CACHE_DRIVERS, COMPLETION_MODES } from '../store/devices.js';
+import { parsedBy } from '../../cli/options.js';
+import { TRUST } from '../../cli/appliance/host.js';
+import { LOG_FORMATS, LOG_LEVELS } from './server-log.js';
 
 interface ServeSetting<T = unknown> {
   readonly type: ValueType<T>;

@@ -1,15 +1,15 @@
 /** Wires a cache to everything that listens for it: NBD, iSCSI, the metrics and the recorder. */
-import { formatAddress } from '../../src/net/address.js';
-import type { Log } from '../../src/base/log.js';
-import type { Cache, Serving } from '../../src/server/cache.js';
-import type { MetricsServer } from '../../src/server/metrics-server.js';
-import { observeExports } from '../../src/server/observed-exports.js';
-import { Recorder, type RecordingStatus } from '../../src/server/recorder.js';
-import { RequestStats } from '../../src/server/request-stats.js';
-import { checkIscsiAccess, startIscsiServer } from '../../src/frontend/iscsi/server.js';
-import { loadIscsiOptions, type IscsiTargetOptions } from '../../src/frontend/iscsi/settings.js';
-import { checkNbdOptions, startNbdServer } from '../../src/frontend/nbd/server.js';
-import type { ServeSettings } from './serve-settings.js';
+import { formatAddress } from '../net/address.js';
+import type { Log } from '../base/log.js';
+import type { Cache, Serving } from './cache.js';
+import type { MetricsServer } from './monitoring/metrics-server.js';
+import { observeExports } from './monitoring/observed-exports.js';
+import { Recorder, type RecordingStatus } from './monitoring/recorder.js';
+import { RequestStats } from './monitoring/request-stats.js';
+import { checkIscsiAccess, startIscsiServer } from '../frontend/iscsi/server.js';
+import { loadIscsiOptions, type IscsiTargetOptions } from '../frontend/iscsi/settings.js';
+import { checkNbdOptions, startNbdServer } from '../frontend/nbd/server.js';
+import type { ServeSettings } from './settings.js';
 
 export class FrontEnds implements Serving {
   stopping = false;
@@ -37,7 +37,7 @@ export class FrontEnds implements Serving {
     const exports = observeExports(cache.exports, watchers);
     if (metrics && requests) {
       // prom-client is slow to load, and a restart is what hosts wait for.
-      const { startMetricsServer } = await import('../../src/server/metrics-server.js');
+      const { startMetricsServer } = await import('./monitoring/metrics-server.js');
       this.metrics = await startMetricsServer({ address: metrics, status: () => cache.status(), requests, log });
     }
     if (nbd.length > 0) this.servers.push(await startNbdServer({ exports, addresses: nbd, settings: given, log }));

@@ -1,18 +1,18 @@
 /** A server's life: recover, serve until a signal, drain, close. */
-import { HibachiError } from '../../src/base/errors.js';
-import type { Log } from '../../src/base/log.js';
-import { guardAgainstMemoryPressure, notifyServiceManager } from '../../src/linux/process.js';
-import { shellWord } from '../../src/base/shell-word.js';
-import { formatSize } from '../../src/base/units.js';
-import { Cache } from '../../src/server/cache.js';
-import type { LiveStatus } from '../../src/server/service.js';
-import type { DrainReport } from '../../src/engine/management.js';
-import { print } from '../output.js';
-import { FrontEnds } from './front-ends.js';
-import { MD_ARRAYS, NOT_DURABLE } from './host.js';
-import { requireComplete, withDrainProgress } from './reports.js';
-import type { ServeSettings } from './serve-settings.js';
-import { catchStopSignals } from './stop-signals.js';
+import { HibachiError } from '../base/errors.js';
+import type { Log } from '../base/log.js';
+import { guardAgainstMemoryPressure, notifyServiceManager } from '../linux/process.js';
+import { shellWord } from '../base/shell-word.js';
+import { formatSize } from '../base/units.js';
+import { Cache } from './cache.js';
+import type { LiveStatus } from './control/service.js';
+import type { DrainReport } from '../engine/management.js';
+import { print } from '../../cli/output.js';
+import { FrontEnds } from './listeners.js';
+import { MD_ARRAYS, NOT_DURABLE } from '../../cli/appliance/host.js';
+import { requireComplete, withDrainProgress } from '../../cli/appliance/reports.js';
+import type { ServeSettings } from './settings.js';
+import { catchStopSignals } from './signals.js';
 
 const DRAIN_NEWS_MS = 10_000;
 

@@ -1,6 +1,6 @@
 /** What an operator can ask of a cache, the same whether this process holds it or another one does. */
-import type { ArrayGeometry } from '../block/geometry.js';
-import type { SettingTexts } from '../base/setting.js';
+import type { ArrayGeometry } from '../../block/geometry.js';
+import type { SettingTexts } from '../../base/setting.js';
 import type {
   AttachOptions,
   CheckReport,
@@ -9,7 +9,7 @@ import type {
   InspectedStatus,
   StoredVolumeStatus,
   VolumeStatus,
-} from '../engine/management.js';
+} from '../../engine/management.js';
 
 /** The md array under a volume: the fields of `ArrayHealth` that this layer reads. */
 export interface ArrayState {

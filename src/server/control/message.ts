@@ -1,6 +1,6 @@
 /** The control socket's framing: one line of JSON each way, then the connection ends. */
 import type { Socket } from 'node:net';
-import { HibachiError } from '../base/errors.js';
+import { HibachiError } from '../../base/errors.js';
 
 export const MAX_REQUEST_BYTES = 64 * 1024;
 export const MAX_REPLY_BYTES = 64 * 1024 * 1024;

@@ -1,7 +1,7 @@
 /** Shows hosts' requests to the metrics and the recorder. With no observer, nothing is wrapped. */
-import type { CallOptions, DeviceInfo, Extent, SharedDevice } from '../block/block-device.js';
-import type { Completion } from '../base/steps.js';
-import type { Export, ExportTable } from '../block/export.js';
+import type { CallOptions, DeviceInfo, Extent, SharedDevice } from '../../block/block-device.js';
+import type { Completion } from '../../base/steps.js';
+import type { Export, ExportTable } from '../../block/export.js';
 
 export const OPERATIONS = ['read', 'write', 'flush', 'zero', 'trim'] as const;
 /** An index into `OPERATIONS`. */

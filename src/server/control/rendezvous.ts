@@ -10,7 +10,7 @@ import { lstatSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from
 import { rm } from 'node:fs/promises';
 import { connect, type Socket } from 'node:net';
 import { dirname, join } from 'node:path';
-import { HibachiError, messageOf } from '../base/errors.js';
+import { HibachiError, messageOf } from '../../base/errors.js';
 
 /** `/run/hibachi` is for root and the systemd unit; the others are for everybody else. */
 const PLACES = ['/run/hibachi', '/tmp', '/dev/shm'];

@@ -4,9 +4,9 @@
  * and counted.
  */
 import { constants, open, type FileHandle } from 'node:fs/promises';
-import { HibachiError, messageOf } from '../base/errors.js';
-import type { Export } from '../block/export.js';
-import type { Log } from '../base/log.js';
+import { HibachiError, messageOf } from '../../base/errors.js';
+import type { Export } from '../../block/export.js';
+import type { Log } from '../../base/log.js';
 import { READ, WRITE, type RequestObserver, type VolumeWatcher } from './observed-exports.js';
 
 /** Time, LUN and operation, offset, length. */

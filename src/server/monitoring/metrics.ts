@@ -2,7 +2,7 @@
 import { Registry, type Metric } from 'prom-client';
 import { OPERATIONS } from './observed-exports.js';
 import { LATENCY_BOUNDS_SECONDS, type OperationStats, type RequestStats } from './request-stats.js';
-import type { LiveStatus, LiveVolumeStatus } from './service.js';
+import type { LiveStatus, LiveVolumeStatus } from '../control/service.js';
 
 type Labels = Readonly<Record<string, string>>;
 type Reading = number | boolean | undefined;

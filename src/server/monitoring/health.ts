@@ -1,5 +1,5 @@
-import { formatSize } from '../base/units.js';
-import type { LiveStatus } from './service.js';
+import { formatSize } from '../../base/units.js';
+import type { LiveStatus } from '../control/service.js';
 
 export interface Health {
   /** `failing`: hosts get errors or wait, or data is lost. `degraded`: all is served, with less protection. */

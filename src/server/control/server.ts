@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
-import { HibachiError, messageOf, UsageError } from '../base/errors.js';
-import type { Log } from '../base/log.js';
-import { VERSION } from '../base/version.js';
+import { HibachiError, messageOf, UsageError } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { VERSION } from '../../base/version.js';
 import { encodeMessage, MAX_REQUEST_BYTES, readMessage, type Reply, type Request } from './message.js';
 import { makeSocketPath, removeSocketPath } from './rendezvous.js';
 import { CALLS, type CacheService } from './service.js';

@@ -4,14 +4,14 @@ import { delimiter, join } from 'node:path';
 import { arrayHealth, describeArrays } from '../../raid/describe.js';
 import { describeRedundancy } from '../../raid/redundancy.js';
 import { toolEnvironment } from '../../raid/tool.js';
-import { reopenBacking } from '../../src/backing/open.js';
-import { messageOf } from '../../src/base/errors.js';
-import { deviceNumberText, readKernelFile, SysfsDevice } from '../../src/linux/sysfs.js';
-import { native } from '../../src/linux/native.js';
-import { availableMemory } from '../../src/linux/process.js';
-import { TOOLS, type BackingFacts, type CacheFacts, type HostFacts } from '../../src/server/doctor.js';
-import { readStatus } from '../../src/server/operate.js';
-import type { CacheStatus } from '../../src/server/service.js';
+import { reopenBacking } from '../backing/open.js';
+import { messageOf } from '../base/errors.js';
+import { deviceNumberText, readKernelFile, SysfsDevice } from '../linux/sysfs.js';
+import { native } from '../linux/native.js';
+import { availableMemory } from '../linux/process.js';
+import { TOOLS, type BackingFacts, type CacheFacts, type HostFacts } from './doctor.js';
+import { readStatus } from './operate.js';
+import type { CacheStatus } from './control/service.js';
 
 const problemOf = (work: () => unknown): Promise<string | undefined> =>
   Promise.resolve()

@@ -1,13 +1,13 @@
 import { createServer, type IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Address } from '../net/address.js';
-import { messageOf } from '../base/errors.js';
-import type { Log } from '../base/log.js';
-import { listen } from '../net/listener.js';
+import type { Address } from '../../net/address.js';
+import { messageOf } from '../../base/errors.js';
+import type { Log } from '../../base/log.js';
+import { listen } from '../../net/listener.js';
 import { healthOf } from './health.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import type { RequestStats } from './request-stats.js';
-import type { LiveStatus } from './service.js';
+import type { LiveStatus } from '../control/service.js';
 
 const MAX_CONNECTIONS = 64;
 const REQUEST_TIMEOUT_MS = 10_000;

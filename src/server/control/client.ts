@@ -1,4 +1,4 @@
-import { HibachiError, UsageError } from '../base/errors.js';
+import { HibachiError, UsageError } from '../../base/errors.js';
 import { encodeMessage, HangUpError, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, readMessage, type Reply } from './message.js';
 import { connectToHolder } from './rendezvous.js';
 import type { CacheService } from './service.js';
