@@ -1,32 +1,33 @@
 import { type Address, formatAddress, isLocal } from '../../net/address.js';
 import { UsageError } from '../../base/errors.js';
 import type { ExportTable } from '../../block/export.js';
-import { type Log, SILENT_LOG } from '../../base/log.js';
+import { SILENT_LOG } from '../../base/log.js';
 import { BufferPool } from '../../base/buffer-pool.js';
 import { listen } from '../../net/listener.js';
 import { MemoryBudget } from '../../net/memory-budget.js';
+import type { FrontEnd, FrontEndOptions, RunningFrontEnd } from '../contract/front-end.js';
 import { ScsiTarget } from '../scsi/target.js';
 import { AllowList } from './allow-list.js';
 import { Connection } from './connection.js';
 import { parseTargetName, targetPort } from './names.js';
 import { type Portal, SessionTable } from './session-table.js';
-import { checkChap, type IscsiTargetOptions, loadIscsiOptions } from './settings.js';
+import { checkChap, ISCSI_SETTINGS, type IscsiTargetOptions, loadIscsiOptions } from './settings.js';
 
-export interface IscsiServerOptions extends IscsiTargetOptions {
+export interface IscsiServerOptions extends IscsiTargetOptions, Omit<FrontEndOptions, 'settings'> {
   readonly exports: ExportTable;
-  /** The portals. */
-  readonly addresses: readonly Address[];
-  readonly log?: Log;
 }
 
-export interface IscsiServer {
-  /** With the ports that were really bound. */
-  readonly addresses: readonly Address[];
-  /** An `iscsi://` URL for each portal, or none if there is no such volume. */
-  uris(exportName: string): string[];
-  /** Ends every session. Initiators send unanswered commands again after their next login. */
-  close(): Promise<void>;
-}
+/** Its addresses are the portals. After a close, initiators send unanswered commands again at their next login. */
+export type IscsiServer = RunningFrontEnd;
+
+export const ISCSI_FRONT_END: FrontEnd = {
+  name: 'iscsi',
+  title: 'iSCSI',
+  settings: ISCSI_SETTINGS,
+  check: ({ addresses, settings, log }) => checkIscsiAccess(addresses, loadIscsiOptions(settings, log)),
+  peakMemoryBytes: ({ settings }) => loadIscsiOptions(settings).memoryBytes,
+  start: (exports, options) => startIscsiServer({ ...options, ...loadIscsiOptions(options.settings), exports }),
+};
 
 /** Throws a `UsageError` for portals that these options may not serve. `startIscsiServer` checks this too. */
 export function checkIscsiAccess(addresses: readonly Address[], { chap, allow, openAccess }: IscsiTargetOptions): void {
@@ -82,6 +83,7 @@ export async function startIscsiServer(options: IscsiServerOptions): Promise<Isc
       const lun = exports.find(exportName)?.scsi.lun;
       return lun === undefined ? [] : listener.addresses.map((at) => `iscsi://${formatAddress(at)}/${iqn}/${lun}`);
     },
+    hosts: (name) => sessions.initiatorsOf(name).map((initiator) => `iSCSI initiator ${initiator}`),
     async close() {
       listener.close();
       scsi.close();

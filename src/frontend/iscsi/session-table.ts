@@ -60,6 +60,14 @@ export class SessionTable {
     session.commands?.close();
   }
 
+  /** The names of the initiators that are logged in and see the volume. */
+  initiatorsOf(volumeName: string): string[] {
+    const sessions = [...this.byTsih.values()].filter(({ options }) =>
+      options.nexus?.visibleUnits().some(({ volume }) => volume.name === volumeName),
+    );
+    return [...new Set(sessions.map(({ options }) => options.identity.initiatorName))];
+  }
+
   /** Ends a session, and those that have a volume in common with it. */
   private endSharing(session: Session): void {
     const units = session.options.nexus?.visibleUnits() ?? [];

@@ -69,6 +69,14 @@ export class Connection implements LinkHandler, TransmissionHost {
     return this.transmission?.agreement.volume;
   }
 
+  get isOpen(): boolean {
+    return this.state !== 'closed';
+  }
+
+  get host(): string {
+    return `NBD client ${this.link.peer}`;
+  }
+
   onInput(): void {
     if (!this.transmission) this.negotiate();
     if (!this.transmission) return;

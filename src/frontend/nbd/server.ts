@@ -2,36 +2,38 @@ import { hostname } from 'node:os';
 import { type Address, formatAddress, isLocal } from '../../net/address.js';
 import { UsageError } from '../../base/errors.js';
 import type { Export, ExportTable } from '../../block/export.js';
-import { type Log, SILENT_LOG } from '../../base/log.js';
+import { SILENT_LOG } from '../../base/log.js';
 import { formatNbdUri } from '../../net/nbd/uri.js';
-import { resolveSettings, type SettingTexts } from '../../base/setting.js';
+import { resolveSettings } from '../../base/setting.js';
 import { BufferPool } from '../../base/buffer-pool.js';
 import type { LinkOptions } from '../../net/link.js';
 import { listen } from '../../net/listener.js';
+import type { FrontEnd, FrontEndOptions, RunningFrontEnd } from '../contract/front-end.js';
 import { Connection, type ServerContext } from './connection.js';
 import { MemoryBudget } from '../../net/memory-budget.js';
 import { NBD_SETTINGS } from './settings.js';
 import { loadTls } from './tls.js';
 
-export interface NbdServerOptions extends Pick<LinkOptions, 'reuseReadBuffer'> {
+export interface NbdServerOptions extends FrontEndOptions, Pick<LinkOptions, 'reuseReadBuffer'> {
   readonly exports: ExportTable;
-  readonly addresses: readonly Address[];
-  /** Keys of `NBD_SETTINGS`, for TLS and the limits. Others are ignored. */
-  readonly settings?: SettingTexts;
-  readonly log?: Log;
 }
 
-export interface NbdServer {
-  /** With the ports that were really bound. */
-  readonly addresses: readonly Address[];
-  /** One for each address. */
-  uris(exportName: string): string[];
+export interface NbdServer extends RunningFrontEnd {
   /** Answers the requests in flight, for at most `graceMs` (5 s unless given), and closes every connection. */
   close(graceMs?: number): Promise<void>;
 }
 
 const GRACE_MS = 5000;
 const INSPECT_INTERVAL_MS = 1000;
+
+export const NBD_FRONT_END: FrontEnd = {
+  name: 'nbd',
+  title: 'NBD',
+  settings: NBD_SETTINGS,
+  check: checkNbdOptions,
+  peakMemoryBytes: (options) => resolveSettings(NBD_SETTINGS, options.settings)['nbd-memory'],
+  start: (exports, options) => startNbdServer({ ...options, exports }),
+};
 
 /** Throws what `startNbdServer` would for its settings and TLS files, so that a program can refuse before it recovers. */
 export function checkNbdOptions(options: Pick<NbdServerOptions, 'addresses' | 'settings'>): void {
@@ -109,6 +111,9 @@ export async function startNbdServer(options: NbdServerOptions): Promise<NbdServ
       listener.addresses.map((address) =>
         formatNbdUri({ address: reachable(address), exportName, tls: acceptTls && {} }),
       ),
+    hosts: (name) => [
+      ...new Set([...connections].filter((each) => each.isOpen && each.volume?.name === name).map(({ host }) => host)),
+    ],
     async close(graceMs = GRACE_MS) {
       listener.close();
       stopFollowing();
