@@ -59,9 +59,9 @@ export type {
 } from './src/policy/contract/policy.js';
 
 // Traces
-export { openTrace } from './replay/trace/open.js';
-export { withRereadableTrace } from './replay/trace/spool.js';
-export { TRACE_FORMATS } from './replay/trace/registry.js';
+export { openTrace } from './replay/trace/read/open.js';
+export { withRereadableTrace } from './replay/trace/read/spool.js';
+export { TRACE_FORMATS } from './replay/trace/formats/registry.js';
 export { FLUSH, READ, TRIM, WRITE } from './replay/trace/trace.js';
 export type { RequestBatch, RequestKind, Trace, TraceFindings, TraceOptions } from './replay/trace/trace.js';
 export { writeTrace, type WriteOptions } from './replay/trace/write.js';

@@ -4,7 +4,7 @@ import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { formatTable } from '../dist/cli/output.js';
 import { formatCount } from '../dist/replay/simulate/figures.js';
-import { openTrace } from '../dist/replay/trace/open.js';
+import { openTrace } from '../dist/replay/trace/read/open.js';
 import { writeTrace } from '../dist/replay/trace/write.js';
 import { formatSize, parseSize } from '../dist/src/base/units.js';
 import { countMembers, mountDax } from '../test/guest/harness/rig.js';

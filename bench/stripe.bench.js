@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { generateTrace } from '../dist/replay/generate/generate.js';
-import { openTrace } from '../dist/replay/trace/open.js';
+import { openTrace } from '../dist/replay/trace/read/open.js';
 import { READ, WRITE } from '../dist/replay/trace/trace.js';
 import { ArrayModel } from '../dist/replay/model/array-model.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../dist/src/block/page.js';

@@ -6,7 +6,7 @@ import { createInterface } from 'node:readline';
 import { formatTable } from '../dist/cli/output.js';
 import { generateTrace } from '../dist/replay/generate/generate.js';
 import { analyseTrace } from '../dist/replay/stats/stats.js';
-import { openTrace } from '../dist/replay/trace/open.js';
+import { openTrace } from '../dist/replay/trace/read/open.js';
 import { writeTrace } from '../dist/replay/trace/write.js';
 
 export const summary = 'reading an MSR trace against readline and split, and what ten times the length costs';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { analyseTrace } from '../../replay/stats/stats.js';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import { example } from '../options.js';
 import { note, plain, print, printJson, withProgress } from '../output.js';
 import { checkOutputs } from '../simulate-options.js';

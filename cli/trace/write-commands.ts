@@ -2,7 +2,7 @@
 import type { Command } from 'commander';
 import { GENERATOR_DEFAULTS, generateTrace, WORKLOADS } from '../../replay/generate/generate.js';
 import { DEFAULT_FIO_FILE } from '../../replay/trace/fio-log.js';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import type { Trace } from '../../replay/trace/trace.js';
 import { OUTPUT_FORMATS, writeTrace, type OutputFormat } from '../../replay/trace/write.js';
 import { UsageError } from '../../src/base/errors.js';

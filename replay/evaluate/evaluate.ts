@@ -7,7 +7,7 @@ import { membersOf } from '../model/array-model.js';
 import { VERSION } from '../../src/base/version.js';
 import { planRuns, type Sweep } from '../simulate/plan.js';
 import { ISSUES, SIMULATOR_SETTINGS } from '../simulate/settings.js';
-import { withRereadableTrace } from '../trace/spool.js';
+import { withRereadableTrace } from '../trace/read/spool.js';
 import type { TraceOptions } from '../trace/trace.js';
 import { fioVersion, playLog } from './fio.js';
 import { spreadOf, type EvaluatedRun, type Evaluation, type TargetSummary } from './result.js';

@@ -9,7 +9,7 @@ import type { RunPlan } from '../simulate/plan.js';
 import type { TraceSummary } from '../simulate/result.js';
 import { SIMULATOR_SETTINGS, type Issue } from '../simulate/settings.js';
 import { simulate } from '../simulate/simulate.js';
-import { openTrace } from '../trace/open.js';
+import { openTrace } from '../trace/read/open.js';
 import type { TraceOptions } from '../trace/trace.js';
 import type { WriteLog } from './fio.js';
 import { forEachWrite, Placement, writeLog, type WriteListener } from './placement.js';

@@ -2,7 +2,7 @@
 import { HibachiError, messageOf } from '../../src/base/errors.js';
 import type { TraceStats } from '../stats/result.js';
 import { analyseTrace } from '../stats/stats.js';
-import { openTrace } from '../trace/open.js';
+import { openTrace } from '../trace/read/open.js';
 import { FLUSH, READ, TRIM, WRITE, type RequestBatch, type Trace, type TraceOptions } from '../trace/trace.js';
 import { IologWriter, type IologTarget } from './iolog-writer.js';
 import { countAsPaper } from './paper.js';

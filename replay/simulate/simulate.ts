@@ -3,7 +3,7 @@ import { UsageError } from '../../src/base/errors.js';
 import { resolveSettings } from '../../src/base/setting.js';
 import { VERSION } from '../../src/base/version.js';
 import type { TraceStats } from '../stats/result.js';
-import { withRereadableTrace } from '../trace/spool.js';
+import { withRereadableTrace } from '../trace/read/spool.js';
 import type { TraceOptions } from '../trace/trace.js';
 import type { IologTarget } from './iolog-writer.js';
 import type { Job, RunRequest } from './job.js';

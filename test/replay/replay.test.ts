@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { generateTrace } from '../../replay/generate/generate.js';
 import { replayTrace } from '../../replay/play/replay.js';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import { KIND_NAMES, RequestBatch } from '../../replay/trace/trace.js';
 import { BlockError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';

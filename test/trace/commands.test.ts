@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import { OUTPUT_FORMATS, writeTrace } from '../../replay/trace/write.js';
 import { hibachi, run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';

@@ -1,6 +1,6 @@
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
-import { TRACE_FORMATS } from '../../replay/trace/registry.js';
+import { TRACE_FORMATS } from '../../replay/trace/formats/registry.js';
 import { READ, WRITE } from '../../replay/trace/trace.js';
 import { read, REQUESTS, requestsIn, SAMPLES } from './samples.js';
 

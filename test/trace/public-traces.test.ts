@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { analyseTrace } from '../../replay/stats/stats.js';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import { describeWith, TRACES } from '../support/tools.js';
 
 const statsOf = async (file, options) => analyseTrace(await openTrace(join(TRACES, file), options));

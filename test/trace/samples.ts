@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import { KIND_NAMES } from '../../replay/trace/trace.js';
 import { scratchFolder } from '../support/run.js';
 

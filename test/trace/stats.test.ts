@@ -2,7 +2,7 @@ import { expect, it } from 'vitest';
 import { generateTrace } from '../../replay/generate/generate.js';
 import { FIRST_ACCESS, ReuseStack } from '../../replay/stats/reuse-stack.js';
 import { analyseTrace } from '../../replay/stats/stats.js';
-import { openTrace } from '../../replay/trace/open.js';
+import { openTrace } from '../../replay/trace/read/open.js';
 import { Random } from '../../src/base/random.js';
 import { requestsOf, saved } from './samples.js';
 

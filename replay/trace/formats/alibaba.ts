@@ -1,4 +1,4 @@
-import { columnFormat } from '../column-format.js';
+import { columnFormat } from '../parse/column-format.js';
 
 /** Alibaba's cloud block storage traces. */
 export const ALIBABA = columnFormat({

@@ -2,14 +2,14 @@
  * blkparse's default output: `8,16 3 5 0.000026421 3645 D WS 4938888 + 256 [java]`. A request shows as several events.
  * D, its dispatch, is what the device saw. md and device-mapper devices dispatch nothing, so there Q, its arrival, counts.
  */
-import { SECTOR_BYTES } from '../column-names.js';
-import { BadLine, quoted, type LineParser, type TraceFormat } from '../format.js';
-import { BLANKS, type Row } from '../row.js';
-import type { Sample } from '../sample.js';
-import type { RequestSink } from '../sink.js';
-import { TraceClock } from '../trace-clock.js';
+import { SECTOR_BYTES } from '../parse/column-names.js';
+import { BadLine, quoted, type LineParser, type TraceFormat } from '../parse/format.js';
+import { BLANKS, type Row } from '../parse/row.js';
+import type { Sample } from '../parse/sample.js';
+import type { RequestSink } from '../parse/sink.js';
+import { TraceClock } from '../parse/trace-clock.js';
 import { FLUSH, READ, TRIM, WRITE, type RequestKind, type TraceOptions } from '../trace.js';
-import { WordCache } from '../word-cache.js';
+import { WordCache } from '../parse/word-cache.js';
 
 const [DEVICE, TIME, EVENT, FLAGS, SECTOR, PLUS, SECTORS] = [0, 3, 5, 6, 7, 8, 9];
 const [D, Q, BRACKET, PARENTHESIS, PLUS_SIGN] = Buffer.from('DQ[(+');

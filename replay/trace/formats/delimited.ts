@@ -1,11 +1,11 @@
 /** Any table, by the names in its header or by `--columns`. */
-import { allWholeSectors, checkUnits, createColumnParser, placesOf, valuesIn } from '../column-format.js';
-import { OPERATION_WORDS, roleOf, SECTOR_BYTES, simplified, type Column } from '../column-names.js';
-import { operationKey, type Layout } from '../column-parser.js';
-import { quoted, UnclearTrace, type TraceFormat } from '../format.js';
-import { approximateValue, isLooseDate, parseDate } from '../numbers.js';
-import { holdsForMost, type Sample, type Table } from '../sample.js';
-import type { RequestSink } from '../sink.js';
+import { allWholeSectors, checkUnits, createColumnParser, placesOf, valuesIn } from '../parse/column-format.js';
+import { OPERATION_WORDS, roleOf, SECTOR_BYTES, simplified, type Column } from '../parse/column-names.js';
+import { operationKey, type Layout } from '../parse/column-parser.js';
+import { quoted, UnclearTrace, type TraceFormat } from '../parse/format.js';
+import { approximateValue, isLooseDate, parseDate } from '../parse/numbers.js';
+import { holdsForMost, type Sample, type Table } from '../parse/sample.js';
+import type { RequestSink } from '../parse/sink.js';
 
 type Columns = readonly (Column | undefined)[];
 

@@ -1,7 +1,7 @@
-import { columnFormat } from '../column-format.js';
-import { operationsOf, SECTOR_BYTES } from '../column-names.js';
-import { approximateValue } from '../numbers.js';
-import { holdsForMost } from '../sample.js';
+import { columnFormat } from '../parse/column-format.js';
+import { operationsOf, SECTOR_BYTES } from '../parse/column-names.js';
+import { approximateValue } from '../parse/numbers.js';
+import { holdsForMost } from '../parse/sample.js';
 
 /** DiskSim's text format. Bit 0 of the flags marks a read. */
 export const DISKSIM = columnFormat({

@@ -1,11 +1,11 @@
 /** fio's I/O logs. Version 3 starts each line with microseconds; version 2 has only `wait` lines. */
-import { BadLine, quoted, UnclearTrace, type LineParser, type TraceFormat } from '../format.js';
-import { BLANKS, type Row } from '../row.js';
-import type { Sample } from '../sample.js';
-import type { RequestSink } from '../sink.js';
+import { BadLine, quoted, UnclearTrace, type LineParser, type TraceFormat } from '../parse/format.js';
+import { BLANKS, type Row } from '../parse/row.js';
+import type { Sample } from '../parse/sample.js';
+import type { RequestSink } from '../parse/sink.js';
 import { FLUSH, READ, TRIM, WRITE } from '../trace.js';
-import { acceptUnterminated, isWholeSectors } from '../unterminated.js';
-import { WordCache } from '../word-cache.js';
+import { acceptUnterminated, isWholeSectors } from '../parse/unterminated.js';
+import { WordCache } from '../parse/word-cache.js';
 
 const WAIT = 4;
 const IGNORED = 5;

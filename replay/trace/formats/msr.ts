@@ -1,6 +1,6 @@
-import { columnFormat } from '../column-format.js';
-import { approximateValue } from '../numbers.js';
-import { holdsForMost } from '../sample.js';
+import { columnFormat } from '../parse/column-format.js';
+import { approximateValue } from '../parse/numbers.js';
+import { holdsForMost } from '../parse/sample.js';
 
 /** Windows ticks have been past this since 1918. */
 const MIN_TICKS = 1e17;

@@ -1,6 +1,6 @@
-import { columnFormat } from '../column-format.js';
-import { SECTOR_BYTES } from '../column-names.js';
-import { holdsForMost } from '../sample.js';
+import { columnFormat } from '../parse/column-format.js';
+import { SECTOR_BYTES } from '../parse/column-names.js';
+import { holdsForMost } from '../parse/sample.js';
 
 /** The Storage Performance Council's format, as in the UMass Financial and WebSearch traces. */
 export const SPC = columnFormat({

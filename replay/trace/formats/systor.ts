@@ -1,4 +1,4 @@
-import { columnFormat } from '../column-format.js';
+import { columnFormat } from '../parse/column-format.js';
 
 /** Fujitsu's virtual desktop traces, from SYSTOR '17. Lines are in order of completion, so times go back and forth. */
 export const SYSTOR = columnFormat({

@@ -1,5 +1,5 @@
-import { columnFormat } from '../column-format.js';
-import { operationsOf, SECTOR_BYTES } from '../column-names.js';
+import { columnFormat } from '../parse/column-format.js';
+import { operationsOf, SECTOR_BYTES } from '../parse/column-names.js';
 
 /** Tencent's cloud block storage traces. */
 export const TENCENT = columnFormat({

@@ -2,7 +2,7 @@
 import { roleOf } from './column-names.js';
 import { looksNumeric } from './numbers.js';
 import { BLANKS, Row } from './row.js';
-import type { TextBlock } from './source.js';
+import type { TextBlock } from '../input/source.js';
 
 export const SAMPLE_BYTES = 512 * 1024;
 

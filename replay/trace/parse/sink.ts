@@ -1,8 +1,8 @@
-import { MAX_VOLUME_INDEXES, PAGE_BYTES, PAGES_PER_VOLUME } from '../../src/block/page.js';
-import { formatSize } from '../../src/base/units.js';
+import { MAX_VOLUME_INDEXES, PAGE_BYTES, PAGES_PER_VOLUME } from '../../../src/block/page.js';
+import { formatSize } from '../../../src/base/units.js';
 import { BadLine, quoted, UnclearTrace } from './format.js';
-import { FLUSH, RequestBatch, TRIM, WRITE } from './trace.js';
-import type { RequestKind, TraceFindings, TraceOptions } from './trace.js';
+import { FLUSH, RequestBatch, TRIM, WRITE } from '../trace.js';
+import type { RequestKind, TraceFindings, TraceOptions } from '../trace.js';
 
 const MAX_END_BYTES = PAGES_PER_VOLUME * PAGE_BYTES;
 /** No read or write of the block layer is longer: its byte count has 32 bits. */

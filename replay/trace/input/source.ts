@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
-import { HibachiError, messageOf } from '../../src/base/errors.js';
+import { HibachiError, messageOf } from '../../../src/base/errors.js';
 
 export const STANDARD_INPUT = '-';
 export const MAX_LINE_BYTES = 64 * 1024;

@@ -1,5 +1,5 @@
 /** What the names of columns, and the words in an operation column, mean. */
-import { FLUSH, READ, TRIM, WRITE, type RequestKind } from './trace.js';
+import { FLUSH, READ, TRIM, WRITE, type RequestKind } from '../trace.js';
 
 export const SECTOR_BYTES = 512;
 

@@ -2,7 +2,7 @@
 import type { Row } from './row.js';
 import type { Sample } from './sample.js';
 import type { RequestSink } from './sink.js';
-import type { TraceOptions } from './trace.js';
+import type { TraceOptions } from '../trace.js';
 
 /** A line that cannot be read. The message gives the cause; the reader adds the file and the line. */
 export class BadLine extends Error {}

@@ -6,7 +6,7 @@ import { UnclearTrace, type LineParser, type TraceFormat } from './format.js';
 import { approximateValue, looksNumeric } from './numbers.js';
 import { holdsForMost, type Table } from './sample.js';
 import type { RequestSink } from './sink.js';
-import type { TraceOptions } from './trace.js';
+import type { TraceOptions } from '../trace.js';
 
 type Fields = readonly string[];
 /** A column's published name, and its role unless it is ignored. */

@@ -1,12 +1,12 @@
-import { HibachiError } from '../../src/base/errors.js';
-import { formatSize } from '../../src/base/units.js';
-import { BadLine, UnclearTrace, type LineParser, type TraceFormat } from './format.js';
-import { chooseFormat } from './registry.js';
-import { BLANKS, Row } from './row.js';
-import { Sample, SAMPLE_BYTES } from './sample.js';
-import { RequestSink } from './sink.js';
-import { EndlessLine, isBinary, MAX_LINE_BYTES, TraceSource, type TextBlock } from './source.js';
-import type { RequestBatch, Trace, TraceOptions } from './trace.js';
+import { HibachiError } from '../../../src/base/errors.js';
+import { formatSize } from '../../../src/base/units.js';
+import { BadLine, UnclearTrace, type LineParser, type TraceFormat } from '../parse/format.js';
+import { chooseFormat } from '../formats/registry.js';
+import { BLANKS, Row } from '../parse/row.js';
+import { Sample, SAMPLE_BYTES } from '../parse/sample.js';
+import { RequestSink } from '../parse/sink.js';
+import { EndlessLine, isBinary, MAX_LINE_BYTES, TraceSource, type TextBlock } from '../input/source.js';
+import type { RequestBatch, Trace, TraceOptions } from '../trace.js';
 
 /** Opens a file, or `-` for standard input, plain or gzipped, and detects its format from its start. */
 export async function openTrace(path: string, options: TraceOptions = {}): Promise<Trace> {

@@ -5,7 +5,7 @@ import type { Row } from './row.js';
 import type { Table } from './sample.js';
 import type { RequestSink } from './sink.js';
 import { TraceClock } from './trace-clock.js';
-import { FLUSH, type RequestKind } from './trace.js';
+import { FLUSH, type RequestKind } from '../trace.js';
 import { acceptUnterminated, isWholeSectors } from './unterminated.js';
 import { WordCache } from './word-cache.js';
 

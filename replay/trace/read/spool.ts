@@ -2,10 +2,10 @@ import { randomUUID } from 'node:crypto';
 import { open, unlink } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { HibachiError, messageOf } from '../../src/base/errors.js';
+import { HibachiError, messageOf } from '../../../src/base/errors.js';
 import { readTrace } from './open.js';
-import { TraceSource } from './source.js';
-import type { TraceOptions } from './trace.js';
+import { TraceSource } from '../input/source.js';
+import type { TraceOptions } from '../trace.js';
 
 /**
  * Gives `work` a path and options with which the trace can be opened many times, by workers too. Standard input or a

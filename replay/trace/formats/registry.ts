@@ -1,19 +1,19 @@
-import { UsageError } from '../../src/base/errors.js';
-import { quoted, UnclearTrace, type TraceFormat } from './format.js';
-import { ALIBABA } from './formats/alibaba.js';
-import { BLKPARSE } from './formats/blkparse.js';
-import { CLOUDPHYSICS } from './formats/cloudphysics.js';
-import { DELIMITED } from './formats/delimited.js';
-import { DISKSIM } from './formats/disksim.js';
-import { FIO } from './formats/fio.js';
-import { FIU } from './formats/fiu.js';
-import { MSR } from './formats/msr.js';
-import { SPC } from './formats/spc.js';
-import { SYSTOR } from './formats/systor.js';
-import { TENCENT } from './formats/tencent.js';
-import { BLANKS } from './row.js';
-import type { Sample } from './sample.js';
-import type { TraceOptions } from './trace.js';
+import { UsageError } from '../../../src/base/errors.js';
+import { quoted, UnclearTrace, type TraceFormat } from '../parse/format.js';
+import { ALIBABA } from './alibaba.js';
+import { BLKPARSE } from './blkparse.js';
+import { CLOUDPHYSICS } from './cloudphysics.js';
+import { DELIMITED } from './delimited.js';
+import { DISKSIM } from './disksim.js';
+import { FIO } from './fio.js';
+import { FIU } from './fiu.js';
+import { MSR } from './msr.js';
+import { SPC } from './spc.js';
+import { SYSTOR } from './systor.js';
+import { TENCENT } from './tencent.js';
+import { BLANKS } from '../parse/row.js';
+import type { Sample } from '../parse/sample.js';
+import type { TraceOptions } from '../trace.js';
 
 /** In tiers: a format is tried only if none of an earlier tier fits, and two of one tier must not both fit. */
 const TIERS: readonly (readonly TraceFormat[])[] = [
