@@ -1,6 +1,7 @@
 /** The flags of every command that reads a trace. */
 import type { Command } from 'commander';
-import { SECTOR_BYTES, TIME_UNITS_US } from '../replay/trace/parse/column-names.js';
+import { SECTOR_BYTES } from '../src/block/sectors.js';
+import { TIME_UNITS_US } from '../replay/trace/parse/column-names.js';
 import { findFormat, TRACE_FORMATS } from '../replay/trace/formats/registry.js';
 import { KIND_NAMES, type RequestKind, type TraceOptions } from '../replay/trace/trace.js';
 import { UsageError } from '../src/base/errors.js';

@@ -1,16 +1,34 @@
 import { Option, type Command } from 'commander';
-import { drainOf } from '../../replay/play/cache-drain.js';
 import { MAX_DEPTH, replayTrace } from '../../replay/play/replay.js';
-import { openTarget } from '../../replay/play/target.js';
+import type { ReplaySettings } from '../../replay/play/result.js';
+import { drainOf, openTarget } from '../../replay/play/target.js';
 import { openTrace } from '../../replay/trace/read/open.js';
 import { withRereadableTrace } from '../../replay/trace/read/spool.js';
+import { UsageError } from '../../src/base/errors.js';
 import { parseTime } from '../../src/base/units.js';
 import { example, parsedBy } from '../options.js';
-import { print, printJson, withProgress } from '../output.js';
+import { plain, print, printJson, withProgress } from '../output.js';
 import { addTraceOptions, countFrom, parseNumber, printTraceNotes, traceOptionsFrom } from '../trace-options.js';
-import { replaySettingsFrom, type ReplayFlags } from '../trace/replay-flags.js';
+import type { TraceFlags } from '../trace-options.js';
 import { formatReplay, replayNotes } from '../trace/replay-text.js';
 import { refuseSameFile } from '../trace/same-file.js';
+
+interface ReplayFlags extends TraceFlags {
+  readonly target: string;
+  readonly destroyData?: boolean;
+  readonly verify?: boolean;
+  readonly prefill?: boolean;
+  readonly prefillOnly?: boolean;
+  readonly prefilled?: boolean;
+  readonly depth?: number;
+  readonly timing?: 'none' | 'trace';
+  readonly speed?: number;
+  readonly maxPause?: number;
+  readonly fold?: boolean;
+  readonly drain?: string;
+  readonly seed?: number;
+  readonly json?: boolean;
+}
 
 export function register(program: Command): void {
   const command = program
@@ -60,4 +78,16 @@ async function replay(tracePath: string, flags: ReplayFlags): Promise<void> {
   printTraceNotes(result.trace, [...result.notes, ...replayNotes(result)]);
   if (flags.json) printJson({ target: flags.target, ...result });
   else print(formatReplay(result));
+}
+
+function replaySettingsFrom(flags: ReplayFlags): Partial<ReplaySettings> {
+  const { depth, speed, fold, seed, maxPause } = flags;
+  if (!flags.destroyData) {
+    throw new UsageError(`a replay overwrites ${plain(flags.target)}: add --destroy-data if its data may be lost`);
+  }
+  const paced = speed !== undefined || maxPause !== undefined;
+  if (paced && flags.timing === 'none') throw new UsageError('--speed and --max-pause need --timing trace');
+  const prefill = flags.prefillOnly ? 'only' : flags.prefill ? 'first' : flags.prefilled ? 'earlier' : 'none';
+  const verify = flags.verify ?? flags.prefilled;
+  return { depth, speed, fold, seed, prefill, verify, maxPauseMs: maxPause, timing: paced ? 'trace' : flags.timing };
 }

@@ -1,7 +1,7 @@
 import { UsageError } from '../../src/base/errors.js';
 import { PAGE_BYTES, PAGES_PER_VOLUME } from '../../src/block/page.js';
 import { Random } from '../../src/base/random.js';
-import { SECTOR_BYTES } from '../trace/parse/column-names.js';
+import { SECTOR_BYTES } from '../../src/block/sectors.js';
 import { READ, RequestBatch, WRITE, type Trace } from '../trace/trace.js';
 import { MIXED_PHASES, SEQUENTIAL, SERVER, UNIFORM, ZIPF } from './synthetic.js';
 import type { Workload } from './workload.js';

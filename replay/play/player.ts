@@ -3,7 +3,7 @@ import type { Completion } from '../../src/base/steps.js';
 import type { Clock } from '../../src/base/clock.js';
 import { HibachiError, messageOf } from '../../src/base/errors.js';
 import { RangeLock } from '../../src/base/range-lock.js';
-import { SECTOR_BYTES } from '../trace/parse/column-names.js';
+import { SECTOR_BYTES } from '../../src/block/sectors.js';
 import { FLUSH, KIND_NAMES, READ, TRIM, WRITE, type RequestKind } from '../trace/trace.js';
 import { Durations } from './durations.js';
 import { Lanes, type Lane } from './lanes.js';

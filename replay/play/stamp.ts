@@ -10,7 +10,7 @@
  *     126, 127  "hibachi\n"
  */
 import { mix32 } from '../../src/base/random.js';
-import { SECTOR_BYTES } from '../trace/parse/column-names.js';
+import { SECTOR_BYTES } from '../../src/block/sectors.js';
 
 export const SECTOR_WORDS = SECTOR_BYTES / 4;
 export const PREFILL_GENERATION = 0;

@@ -1,6 +1,6 @@
 import { HibachiError } from '../../src/base/errors.js';
 import { PAGE_BYTES, pageAt } from '../../src/block/page.js';
-import { SECTOR_BYTES } from '../trace/parse/column-names.js';
+import { SECTOR_BYTES } from '../../src/block/sectors.js';
 import type { Footprint } from './footprint.js';
 import { rankIn } from './page-set.js';
 import { describeSector, hasStamp, PREFILL_GENERATION, readStamp, SECTOR_WORDS } from './stamp.js';

@@ -1,6 +1,6 @@
 import { MAX_VOLUME_INDEXES, PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../src/block/page.js';
 import { VERSION } from '../../src/base/version.js';
-import { SECTOR_BYTES } from '../trace/parse/column-names.js';
+import { SECTOR_BYTES } from '../../src/block/sectors.js';
 import { FLUSH, READ, TRIM, WRITE, type RequestBatch, type Trace } from '../trace/trace.js';
 import { Locality } from './locality.js';
 import type { ByKind, SizeBin, TraceStats } from './result.js';

@@ -2,7 +2,7 @@
  * blkparse's default output: `8,16 3 5 0.000026421 3645 D WS 4938888 + 256 [java]`. A request shows as several events.
  * D, its dispatch, is what the device saw. md and device-mapper devices dispatch nothing, so there Q, its arrival, counts.
  */
-import { SECTOR_BYTES } from '../parse/column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import { BadLine, quoted, type LineParser, type TraceFormat } from '../parse/format.js';
 import { BLANKS, type Row } from '../parse/row.js';
 import type { Sample } from '../parse/sample.js';

@@ -1,6 +1,7 @@
 /** Any table, by the names in its header or by `--columns`. */
 import { allWholeSectors, checkUnits, createColumnParser, placesOf, valuesIn } from '../parse/column-format.js';
-import { OPERATION_WORDS, roleOf, SECTOR_BYTES, simplified, type Column } from '../parse/column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
+import { OPERATION_WORDS, roleOf, simplified, type Column } from '../parse/column-names.js';
 import { operationKey, type Layout } from '../parse/column-parser.js';
 import { quoted, UnclearTrace, type TraceFormat } from '../parse/format.js';
 import { approximateValue, isLooseDate, parseDate } from '../parse/numbers.js';

@@ -1,5 +1,6 @@
 import { columnFormat } from '../parse/column-format.js';
-import { operationsOf, SECTOR_BYTES } from '../parse/column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
+import { operationsOf } from '../parse/column-names.js';
 import { approximateValue } from '../parse/numbers.js';
 import { holdsForMost } from '../parse/sample.js';
 

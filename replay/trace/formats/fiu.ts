@@ -1,5 +1,5 @@
 import { columnFormat } from '../parse/column-format.js';
-import { SECTOR_BYTES } from '../parse/column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 
 /** Florida International University's deduplication traces. */
 export const FIU = columnFormat({

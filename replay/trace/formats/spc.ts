@@ -1,5 +1,5 @@
 import { columnFormat } from '../parse/column-format.js';
-import { SECTOR_BYTES } from '../parse/column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import { holdsForMost } from '../parse/sample.js';
 
 /** The Storage Performance Council's format, as in the UMass Financial and WebSearch traces. */

@@ -1,5 +1,6 @@
 import { columnFormat } from '../parse/column-format.js';
-import { operationsOf, SECTOR_BYTES } from '../parse/column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
+import { operationsOf } from '../parse/column-names.js';
 
 /** Tencent's cloud block storage traces. */
 export const TENCENT = columnFormat({

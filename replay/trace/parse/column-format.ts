@@ -1,5 +1,6 @@
 /** Formats that are a table with a request in each row, described as data. */
-import { OPERATION_WORDS, roleOf, SECTOR_BYTES, simplified } from './column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
+import { OPERATION_WORDS, roleOf, simplified } from './column-names.js';
 import type { Column, Operations, Role } from './column-names.js';
 import { ColumnParser, operationKey, type Layout } from './column-parser.js';
 import { UnclearTrace, type LineParser, type TraceFormat } from './format.js';

@@ -1,7 +1,6 @@
 /** What the names of columns, and the words in an operation column, mean. */
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import { FLUSH, READ, TRIM, WRITE, type RequestKind } from '../trace.js';
-
-export const SECTOR_BYTES = 512;
 
 export type Role = 'time' | 'device' | 'op' | 'offset' | 'size';
 export type Operations = ReadonlyMap<string, RequestKind>;

@@ -2,7 +2,7 @@
  * A last line with no line end is either how an editor saved the file or where a copy stopped. If the file ends inside
  * a value that matters, the value is taken only if it looks whole, and the user hears of it either way.
  */
-import { SECTOR_BYTES } from './column-names.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import { BadLine } from './format.js';
 import type { RequestSink } from './sink.js';
 
