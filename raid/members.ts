@@ -1,7 +1,7 @@
 /** What would be lost if a device became a member of a new array. */
 import { existsSync, readSync } from 'node:fs';
 import { HibachiError } from '../src/base/errors.js';
-import { Claim } from '../src/linux/claim.js';
+import { Claim } from '../src/linux/exclusive-handle.js';
 import type { SysfsDevice } from '../src/linux/sysfs.js';
 import { deviceAt, numberOf, sizeBytesOf } from './sysfs.js';
 import { runTool } from './tool.js';

@@ -2,7 +2,7 @@
 import { describeArray } from '../../raid/describe.js';
 import { checkActive } from '../../src/backing/identity.js';
 import { UsageError } from '../../src/base/errors.js';
-import { Claim } from '../../src/linux/claim.js';
+import { Claim } from '../../src/linux/exclusive-handle.js';
 import type { TargetSummary } from './result.js';
 
 export interface Target {

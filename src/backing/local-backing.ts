@@ -3,11 +3,11 @@ import { allocateAligned } from '../linux/aligned.js';
 import type { Backing, BackingIdentity } from '../block/backing.js';
 import { type CallOptions, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
 import type { Completion } from '../base/steps.js';
-import type { Claim } from '../linux/claim.js';
+import type { Claim } from '../linux/exclusive-handle.js';
 import { deviceError, ERRNO } from '../linux/errno.js';
 import { GroupCommit } from '../linux/group-commit.js';
 import type { IoQueue } from '../linux/io-queue.js';
-import { isOnMemoryFileSystem } from '../linux/volatile.js';
+import { isOnMemoryFileSystem } from '../linux/medium.js';
 import { Operation } from '../linux/native.js';
 import { RangeLock } from '../base/range-lock.js';
 

@@ -3,7 +3,7 @@ import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Backing, BackingIdentity } from '../block/backing.js';
 import { HibachiError, UsageError } from '../base/errors.js';
-import { Claim } from '../linux/claim.js';
+import { Claim } from '../linux/exclusive-handle.js';
 import { SysfsDevice } from '../linux/sysfs.js';
 import { checkActive, deviceId, fileId, findDevice, GIVEN_ID, hasId } from './identity.js';
 import { LocalBacking } from './local-backing.js';

@@ -4,7 +4,7 @@ import { statfsSync } from 'node:fs';
 import { realpath, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { HibachiError } from '../../base/errors.js';
-import { Claim } from '../../linux/claim.js';
+import { Claim } from '../../linux/exclusive-handle.js';
 import { MapMode } from '../../linux/native.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';

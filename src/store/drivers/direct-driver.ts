@@ -2,10 +2,10 @@
 import { type DeviceInfo, refuseChange, refuseRange } from '../../block/block-device.js';
 import type { Completion } from '../../base/steps.js';
 import { BlockError, HibachiError } from '../../base/errors.js';
-import type { Claim } from '../../linux/claim.js';
+import type { Claim } from '../../linux/exclusive-handle.js';
 import { GroupCommit } from '../../linux/group-commit.js';
 import type { IoQueue } from '../../linux/io-queue.js';
-import { isVolatile } from '../../linux/volatile.js';
+import { isVolatile } from '../../linux/medium.js';
 import { RingMode } from '../../linux/native.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 import { SectorMerger } from './sector-merger.js';

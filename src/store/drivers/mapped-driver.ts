@@ -2,11 +2,11 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Completion } from '../../base/steps.js';
 import { BlockError, HibachiError } from '../../base/errors.js';
-import type { Claim } from '../../linux/claim.js';
+import type { Claim } from '../../linux/exclusive-handle.js';
 import { deviceError, ERRNO, reasonOf } from '../../linux/errno.js';
 import { GroupCommit } from '../../linux/group-commit.js';
 import type { IoQueue } from '../../linux/io-queue.js';
-import { isOnMemoryFileSystem, isVolatile } from '../../linux/volatile.js';
+import { isOnMemoryFileSystem, isVolatile } from '../../linux/medium.js';
 import { MapMode, type Mapping, native, Operation } from '../../linux/native.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 

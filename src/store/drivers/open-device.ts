@@ -2,7 +2,7 @@ import { fchmodSync, ftruncateSync } from 'node:fs';
 import { open, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { HibachiError } from '../../base/errors.js';
-import { Claim } from '../../linux/claim.js';
+import { Claim } from '../../linux/exclusive-handle.js';
 import { ERRNO, reasonOf } from '../../linux/errno.js';
 import { InUseError } from '../../linux/holders.js';
 import { Operation } from '../../linux/native.js';
