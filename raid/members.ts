@@ -1,7 +1,7 @@
 /** What would be lost if a device became a member of a new array. */
 import { existsSync, readSync } from 'node:fs';
 import { HibachiError } from '../src/base/errors.js';
-import { Claim } from '../src/linux/exclusive-handle.js';
+import { ExclusiveHandle } from '../src/linux/exclusive-handle.js';
 import type { SysfsDevice } from '../src/linux/sysfs.js';
 import { deviceAt, numberOf, sizeBytesOf } from './sysfs.js';
 import { runTool } from './tool.js';
@@ -24,9 +24,9 @@ export async function inspectCandidate(path: string): Promise<Candidate> {
     throw new HibachiError(`${path} ${cause}: lsblk lists the disks, and losetup makes one from a file`);
   }
   if (numberOf(device, 'ro') === 1) throw new HibachiError(`${path} is read-only: choose another disk`);
-  return Claim.open(path, { role: 'member', readOnly: true }, async (claim) => {
-    const content = (await findSignatures(path)) ?? findData(claim.fd, sizeBytesOf(device));
-    await claim.close();
+  return ExclusiveHandle.open(path, { role: 'member', readOnly: true }, async (handle) => {
+    const content = (await findSignatures(path)) ?? findData(handle.fd, sizeBytesOf(device));
+    await handle.close();
     return { path, device, content };
   });
 }

@@ -2,7 +2,7 @@
 import { describeArray } from '../../raid/describe.js';
 import { checkActive } from '../../src/backing/identity.js';
 import { UsageError } from '../../src/base/errors.js';
-import { Claim } from '../../src/linux/exclusive-handle.js';
+import { ExclusiveHandle } from '../../src/linux/exclusive-handle.js';
 import type { TargetSummary } from './result.js';
 
 export interface Target {
@@ -15,18 +15,18 @@ export function withTarget<T>(path: string, work: (target: Target) => Promise<T>
   if (/^nbds?(\+\w+)?:\/\//.test(path)) {
     throw new UsageError('evaluate measures the array itself, as a device or file: for an export, use hibachi replay');
   }
-  return Claim.open(path, { role: 'target', readOnly: false }, async (claim) => {
-    if (claim.device) checkActive(claim.device);
-    const array = claim.kind === 'file' ? undefined : describeArray(path);
+  return ExclusiveHandle.open(path, { role: 'target', readOnly: false }, async (handle) => {
+    if (handle.device) checkActive(handle.device);
+    const array = handle.kind === 'file' ? undefined : describeArray(path);
     const summary: TargetSummary = {
       path,
-      kind: array ? 'md' : claim.kind === 'file' ? 'file' : 'device',
-      sizeBytes: claim.measure().sizeBytes,
+      kind: array ? 'md' : handle.kind === 'file' ? 'file' : 'device',
+      sizeBytes: handle.measure().sizeBytes,
       geometry: array?.geometry,
       array: array?.health,
     };
-    const result = await work({ summary, descriptor: claim.fd, notes: notesOn(summary, array?.warning) });
-    await claim.close();
+    const result = await work({ summary, descriptor: handle.fd, notes: notesOn(summary, array?.warning) });
+    await handle.close();
     return result;
   });
 }

@@ -3,7 +3,7 @@ import { allocateAligned } from '../linux/aligned.js';
 import type { Backing, BackingIdentity } from '../block/backing.js';
 import { type CallOptions, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
 import type { Completion } from '../base/steps.js';
-import type { Claim } from '../linux/exclusive-handle.js';
+import type { ExclusiveHandle } from '../linux/exclusive-handle.js';
 import { deviceError, ERRNO } from '../linux/errno.js';
 import { GroupCommit } from '../linux/group-commit.js';
 import type { IoQueue } from '../linux/io-queue.js';
@@ -28,14 +28,14 @@ export class LocalBacking implements Backing {
   private readonly flushes = new GroupCommit(() => this.queue.sync(), { failForGood: false });
 
   constructor(
-    private readonly claim: Claim,
+    private readonly handle: ExclusiveHandle,
     readonly identity: BackingIdentity,
   ) {
-    const { sizeBytes, sectorBytes } = claim.measure();
-    const alignmentBytes = claim.kind === 'file' && isOnMemoryFileSystem(claim.path) ? undefined : claim.goDirect();
+    const { sizeBytes, sectorBytes } = handle.measure();
+    const alignmentBytes = handle.kind === 'file' && isOnMemoryFileSystem(handle.path) ? undefined : handle.goDirect();
     this.unitBytes = alignmentBytes ?? sectorBytes;
-    this.info = { sizeBytes: roundDown(sizeBytes, this.unitBytes), sectorBytes, readOnly: claim.readOnly };
-    this.queue = claim.queue({ depth: THREADS, alignmentBytes });
+    this.info = { sizeBytes: roundDown(sizeBytes, this.unitBytes), sectorBytes, readOnly: handle.readOnly };
+    this.queue = handle.queue({ depth: THREADS, alignmentBytes });
   }
 
   read(offsetBytes: number, into: Uint8Array, options?: CallOptions): Completion {
@@ -68,7 +68,7 @@ export class LocalBacking implements Backing {
 
   trim(offsetBytes: number, lengthBytes: number, options?: CallOptions): Completion {
     return this.change(offsetBytes, lengthBytes, options, async () => {
-      const operation = this.claim.kind === 'file' ? Operation.Punch : Operation.Discard;
+      const operation = this.handle.kind === 'file' ? Operation.Punch : Operation.Discard;
       const result = await this.queue.call(operation, offsetBytes, lengthBytes, options?.cancellation);
       if (result < 0 && !UNSUPPORTED.includes(result)) throw this.failure(result, 'trim', offsetBytes, lengthBytes);
     });
@@ -80,7 +80,7 @@ export class LocalBacking implements Backing {
 
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
     await refuseRange(this.info, offsetBytes, lengthBytes);
-    if (this.claim.kind !== 'file' || lengthBytes === 0) return [{ lengthBytes, hole: false, zero: false }];
+    if (this.handle.kind !== 'file' || lengthBytes === 0) return [{ lengthBytes, hole: false, zero: false }];
     const extents: Extent[] = [];
     const endBytes = offsetBytes + lengthBytes;
     for (let atBytes = offsetBytes; atBytes < endBytes && extents.length < MAX_EXTENTS;) {
@@ -93,12 +93,12 @@ export class LocalBacking implements Backing {
 
   async refresh(): Promise<void> {
     const sizeBytes = await this.queue.call(Operation.Size);
-    if (sizeBytes < 0) throw deviceError(sizeBytes, `measure ${this.claim.subject}`);
+    if (sizeBytes < 0) throw deviceError(sizeBytes, `measure ${this.handle.subject}`);
     this.info.sizeBytes = roundDown(sizeBytes, this.unitBytes);
   }
 
   close(): Promise<void> {
-    return this.claim.close();
+    return this.handle.close();
   }
 
   private change(
@@ -155,7 +155,7 @@ export class LocalBacking implements Backing {
   }
 
   private failure(result: number, verb: string, offsetBytes: number, lengthBytes: number): Error {
-    return deviceError(result, `${verb} ${lengthBytes} bytes at offset ${offsetBytes} of ${this.claim.subject}`);
+    return deviceError(result, `${verb} ${lengthBytes} bytes at offset ${offsetBytes} of ${this.handle.subject}`);
   }
 }
 

@@ -43,12 +43,12 @@ export async function openNbdBacking(uri: string, options: NbdBackingOptions = {
   // How the connection is secured is no part of which storage it reaches.
   const id = `uri:${formatNbdUri({ ...location, tls: undefined })}`;
   const identity: BackingIdentity = { kind: 'nbd', location: formatNbdUri(location), id };
-  let claim: Server | undefined;
+  let lock: Server | undefined;
   try {
-    if (!options.readOnly && options.reconnect !== false) claim = await claimOnThisHost(id);
-    return new NbdBacking(identity, location, await openSession(location, new Cancellation()), claim, options);
+    if (!options.readOnly && options.reconnect !== false) lock = await lockOnThisHost(id);
+    return new NbdBacking(identity, location, await openSession(location, new Cancellation()), lock, options);
   } catch (error) {
-    claim?.close();
+    lock?.close();
     throw new HibachiError(`cannot open ${identity.location}: ${messageOf(error)}`, { cause: error });
   }
 }
@@ -65,13 +65,13 @@ async function openSession(location: NbdLocation, cancellation: Cancellation): P
 }
 
 /** NBD has no locks. A name in the abstract socket namespace is one that ends with its process and needs no folder. */
-async function claimOnThisHost(id: string): Promise<Server> {
+async function lockOnThisHost(id: string): Promise<Server> {
   // Node versions differ in whether they pad the name with zeroes, so it is given at full length.
   const name = `\0hibachi-backing-${createHash('sha256').update(id).digest('hex')}`.padEnd(107, '-');
-  const claim = createServer((socket) => socket.destroy()).unref();
+  const lock = createServer((socket) => socket.destroy()).unref();
   try {
-    await once(claim.listen({ path: name, exclusive: true }), 'listening');
-    return claim;
+    await once(lock.listen({ path: name, exclusive: true }), 'listening');
+    return lock;
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== 'EADDRINUSE') throw error;
     throw new Error('it is in use as a backing on this host: stop that server, or detach the volume', { cause: error });
@@ -90,7 +90,7 @@ class NbdBacking implements Backing {
     readonly identity: BackingIdentity,
     private readonly location: NbdLocation,
     session: Session,
-    private readonly claim: Server | undefined,
+    private readonly lock: Server | undefined,
     options: NbdBackingOptions,
   ) {
     const { readOnly = false, reconnect = true, timeoutMs = 30_000, log = SILENT_LOG } = options;
@@ -161,7 +161,7 @@ class NbdBacking implements Backing {
 
   async close(): Promise<void> {
     await this.remote.close();
-    this.claim?.close();
+    this.lock?.close();
   }
 
   private async change(change: Change, options: CallOptions = {}): Promise<void> {

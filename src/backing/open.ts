@@ -3,7 +3,7 @@ import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Backing, BackingIdentity } from '../block/backing.js';
 import { HibachiError, UsageError } from '../base/errors.js';
-import { Claim } from '../linux/exclusive-handle.js';
+import { ExclusiveHandle } from '../linux/exclusive-handle.js';
 import { SysfsDevice } from '../linux/sysfs.js';
 import { checkActive, deviceId, fileId, findDevice, GIVEN_ID, hasId } from './identity.js';
 import { LocalBacking } from './local-backing.js';
@@ -27,14 +27,14 @@ export async function openBacking(location: string, options: NewBackingOptions =
     throw new UsageError('an --id has 1 to 128 printable characters');
   }
   if (isNbdUri(location)) return openNbdBacking(location, options);
-  return openLocal(resolve(location), options, async (claim) => {
-    const { sizeBytes } = claim.measure();
+  return openLocal(resolve(location), options, async (handle) => {
+    const { sizeBytes } = handle.measure();
     if (sizeBytes % 512 !== 0) {
       throw new HibachiError(
-        `${claim.subject} ends inside a sector, at ${sizeBytes} bytes. Pad it with truncate -s %512`,
+        `${handle.subject} ends inside a sector, at ${sizeBytes} bytes. Pad it with truncate -s %512`,
       );
     }
-    return options.id === undefined ? ownId(claim) : GIVEN_ID + options.id;
+    return options.id === undefined ? ownId(handle) : GIVEN_ID + options.id;
   });
 }
 
@@ -46,10 +46,10 @@ export async function reopenBacking(identity: BackingIdentity, options: BackingO
   const path = kind === 'device' && !isGiven ? await locate(identity) : location;
   if (!existsSync(path)) throw new HibachiError(`the backing ${path} is missing. Bring it back. ${ADOPT}`);
   // What counts is what was opened: a name can pass to another device at any time.
-  return openLocal(path, options, async (claim) => {
+  return openLocal(path, options, async (handle) => {
     const matches = async (): Promise<boolean> =>
-      claim.device ? hasId(claim.device, id) : fileId(`/proc/self/fd/${claim.fd}`) === id;
-    if (claim.kind === kind && (isGiven || (await matches()))) return id;
+      handle.device ? hasId(handle.device, id) : fileId(`/proc/self/fd/${handle.fd}`) === id;
+    if (handle.kind === kind && (isGiven || (await matches()))) return id;
     throw new HibachiError(`the backing ${path} is not the ${kind} that was attached (${id}). Put that back. ${ADOPT}`);
   });
 }
@@ -57,30 +57,31 @@ export async function reopenBacking(identity: BackingIdentity, options: BackingO
 function openLocal(
   path: string,
   options: BackingOptions,
-  identify: (claim: Claim) => Promise<string>,
+  identify: (handle: ExclusiveHandle) => Promise<string>,
 ): Promise<Backing> {
-  return Claim.open(path, { role: 'backing', readOnly: options.readOnly ?? false }, async (claim) => {
-    if (claim.device) checkActive(claim.device);
-    const id = await identify(claim);
-    if (claim.measure().sizeBytes === 0) {
-      const advice = claim.kind === 'file' ? 'Give it a size with truncate -s SIZE' : 'Check that the device is set up';
-      throw new HibachiError(`${claim.subject} is empty. ${advice}`);
+  return ExclusiveHandle.open(path, { role: 'backing', readOnly: options.readOnly ?? false }, async (handle) => {
+    if (handle.device) checkActive(handle.device);
+    const id = await identify(handle);
+    if (handle.measure().sizeBytes === 0) {
+      const advice =
+        handle.kind === 'file' ? 'Give it a size with truncate -s SIZE' : 'Check that the device is set up';
+      throw new HibachiError(`${handle.subject} is empty. ${advice}`);
     }
-    return new LocalBacking(claim, { kind: claim.kind === 'file' ? 'file' : 'device', location: path, id });
+    return new LocalBacking(handle, { kind: handle.kind === 'file' ? 'file' : 'device', location: path, id });
   });
 }
 
-async function ownId(claim: Claim): Promise<string> {
-  if (claim.kind === 'file') return fileId(`/proc/self/fd/${claim.fd}`);
-  const id = claim.device && (await deviceId(claim.device));
+async function ownId(handle: ExclusiveHandle): Promise<string> {
+  if (handle.kind === 'file') return fileId(`/proc/self/fd/${handle.fd}`);
+  const id = handle.device && (await deviceId(handle.device));
   if (id === undefined) {
     throw new HibachiError(
-      `${claim.subject} has no UUID, WWID or serial number to be found by after a reboot. ` +
+      `${handle.subject} has no UUID, WWID or serial number to be found by after a reboot. ` +
         'Name it by a path that never changes, and add --id NAME',
     );
   }
   // An id that two devices have is refused now, not at the next start.
-  await findDevice(id, claim.path);
+  await findDevice(id, handle.path);
   return id;
 }
 

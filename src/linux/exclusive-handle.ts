@@ -16,13 +16,13 @@ const RETRY_MS = 100;
 /** How long `close` waits for calls that are running. */
 const CLOSE_GRACE_MS = 1000;
 
-export interface ClaimOptions {
+export interface HandleOptions {
   readonly role: 'cache' | 'backing' | 'member' | 'target';
   /** Several readers may share a file. */
   readonly readOnly: boolean;
 }
 
-export class Claim {
+export class ExclusiveHandle {
   readonly stats: BigIntStats;
   readonly kind: 'file' | 'device' | 'devdax';
   /** For a block device that sysfs knows. */
@@ -34,7 +34,7 @@ export class Claim {
   private constructor(
     readonly path: string,
     readonly fd: number,
-    private readonly options: ClaimOptions,
+    private readonly options: HandleOptions,
   ) {
     this.descriptors = [fd];
     this.stats = fstatSync(fd, { bigint: true });
@@ -42,25 +42,29 @@ export class Claim {
     this.device = this.kind === 'device' ? SysfsDevice.byNumber(this.stats.rdev) : undefined;
   }
 
-  /** Gives the claim to `build`, and lets it go if that fails. */
-  static async open<T>(path: string, options: ClaimOptions, build: (claim: Claim) => Promise<T>): Promise<T> {
+  /** Gives the handle to `build`, and lets it go if that fails. */
+  static async open<T>(
+    path: string,
+    options: HandleOptions,
+    build: (handle: ExclusiveHandle) => Promise<T>,
+  ): Promise<T> {
     const deadlineMs = performance.now() + PATIENCE_MS;
-    let claim = await Claim.attempt(path, options);
-    while (typeof claim === 'function') {
-      if (performance.now() > deadlineMs) throw claim();
+    let handle = await ExclusiveHandle.attempt(path, options);
+    while (typeof handle === 'function') {
+      if (performance.now() > deadlineMs) throw handle();
       await setTimeout(RETRY_MS);
-      claim = await Claim.attempt(path, options);
+      handle = await ExclusiveHandle.attempt(path, options);
     }
     try {
-      return await build(claim);
+      return await build(handle);
     } catch (error) {
-      await claim.close();
+      await handle.close();
       throw error;
     }
   }
 
   /** While another process has it, this gives the function that finds out which. */
-  private static async attempt(path: string, options: ClaimOptions): Promise<Claim | (() => InUseError)> {
+  private static async attempt(path: string, options: HandleOptions): Promise<ExclusiveHandle | (() => InUseError)> {
     const subject = `the ${options.role} ${path}`;
     const stats = await stat(path, { bigint: true }).catch((error) => refuseOpen(subject, error));
     // Opening a FIFO or a terminal could wait for ever.
@@ -78,14 +82,14 @@ export class Claim {
       refuseKernelUse(subject, device && kernelUseOf(device));
       return () => inUseByProcess(subject, device && openerOf(device));
     }
-    const claim = new Claim(path, fd, options);
+    const handle = new ExclusiveHandle(path, fd, options);
     let held = false;
     try {
-      const busy = claim.lock();
+      const busy = handle.lock();
       held = !busy;
-      return busy ? () => inUseByProcess(subject, lockHolderOf(busy)) : claim;
+      return busy ? () => inUseByProcess(subject, lockHolderOf(busy)) : handle;
     } finally {
-      if (!held) for (const descriptor of claim.descriptors) closeSync(descriptor);
+      if (!held) for (const descriptor of handle.descriptors) closeSync(descriptor);
     }
   }
 
@@ -133,7 +137,7 @@ export class Claim {
     return native().setDirect(this.fd, true) < 0 ? undefined : Math.max(512, alignmentBytes);
   }
 
-  /** A queue that ends with the claim. */
+  /** A queue that ends with the handle. */
   queue(options: Omit<QueueOptions, 'fd' | 'name'>, ring?: RingOptions): IoQueue {
     const queue = new IoQueue({ ...options, fd: this.fd, name: this.subject }, ring);
     this.queues.push(queue);

@@ -4,7 +4,7 @@ import { statfsSync } from 'node:fs';
 import { realpath, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { HibachiError } from '../../base/errors.js';
-import { Claim } from '../../linux/exclusive-handle.js';
+import { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { MapMode } from '../../linux/native.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';
@@ -46,21 +46,21 @@ async function inScratchFile<T>(folder: string, pages: number, work: (area: Test
     );
   }
   const path = join(folder, `.hibachi-calibrate-${randomBytes(6).toString('hex')}`);
-  return withCacheDevice(path, { createBytes: sizeBytes }, async (claim) => {
+  return withCacheDevice(path, { createBytes: sizeBytes }, async (handle) => {
     const area = describe(
-      claim,
+      handle,
       Float64Array.from({ length: pages }, (_, page) => page * PAGE_BYTES),
     );
     // Without a name it cannot be left behind, however the process ends.
     await rm(path);
-    return work(area).finally(() => claim.close());
+    return work(area).finally(() => handle.close());
   });
 }
 
 /** Clean pages do not outlive a server, so a slot without a header holds nothing. */
 function inFreeSlots<T>(path: string, pages: number, work: (area: TestArea) => Promise<T>): Promise<T> {
-  return withCacheDevice(path, {}, async (claim, sizeBytes) => {
-    const driver = await openDriver(claim, sizeBytes, {});
+  return withCacheDevice(path, {}, async (handle, sizeBytes) => {
+    const driver = await openDriver(handle, sizeBytes, {});
     try {
       const { layout, superblock } = await RecordStore.load(driver);
       const used = new Uint8Array(layout.slotCount);
@@ -73,10 +73,10 @@ function inFreeSlots<T>(path: string, pages: number, work: (area: TestArea) => P
       }
       if (offsets.length * PAGE_BYTES < MIN_AREA_BYTES) {
         throw new HibachiError(
-          `${claim.subject} has less than ${formatSize(MIN_AREA_BYTES)} free. Drain it with hibachi flush`,
+          `${handle.subject} has less than ${formatSize(MIN_AREA_BYTES)} free. Drain it with hibachi flush`,
         );
       }
-      return await work(describe(claim, Float64Array.from(offsets)));
+      return await work(describe(handle, Float64Array.from(offsets)));
     } finally {
       await driver.close();
     }
@@ -84,12 +84,12 @@ function inFreeSlots<T>(path: string, pages: number, work: (area: TestArea) => P
 }
 
 /** A file on a disk gets direct I/O: through its mapping one would measure the page cache. */
-function describe(claim: Claim, offsetsBytes: Float64Array): TestArea {
-  const deviceBytes = claim.measure().sizeBytes;
-  const persistence = findPersistence(claim, deviceBytes);
+function describe(handle: ExclusiveHandle, offsetsBytes: Float64Array): TestArea {
+  const deviceBytes = handle.measure().sizeBytes;
+  const persistence = findPersistence(handle, deviceBytes);
   const mapMode = { libpmem: MapMode.Persistent, none: MapMode.Memory, dax: undefined, file: undefined }[persistence];
-  if (mapMode === undefined && claim.goDirect() === undefined) {
+  if (mapMode === undefined && handle.goDirect() === undefined) {
     throw new HibachiError("the cache's file system has no direct I/O, so its device cannot be measured. Use another");
   }
-  return { fd: claim.fd, deviceBytes, mapMode, offsetsBytes };
+  return { fd: handle.fd, deviceBytes, mapMode, offsetsBytes };
 }

@@ -2,7 +2,7 @@
 import { type DeviceInfo, refuseChange, refuseRange } from '../../block/block-device.js';
 import type { Completion } from '../../base/steps.js';
 import { BlockError, HibachiError } from '../../base/errors.js';
-import type { Claim } from '../../linux/exclusive-handle.js';
+import type { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { GroupCommit } from '../../linux/group-commit.js';
 import type { IoQueue } from '../../linux/io-queue.js';
 import { isVolatile } from '../../linux/medium.js';
@@ -23,20 +23,22 @@ export interface DirectOptions {
   readonly ioUring?: boolean;
 }
 
-export function openDirectDriver(claim: Claim, sizeBytes: number, options: DirectOptions): NvramDriver {
-  const sectorBytes = claim.goDirect();
+export function openDirectDriver(handle: ExclusiveHandle, sizeBytes: number, options: DirectOptions): NvramDriver {
+  const sectorBytes = handle.goDirect();
   if (sectorBytes === undefined) {
-    throw new HibachiError(`${claim.subject} does not allow direct I/O. Use the mapped driver, or another file system`);
+    throw new HibachiError(
+      `${handle.subject} does not allow direct I/O. Use the mapped driver, or another file system`,
+    );
   }
-  const device = { sizeBytes, sectorBytes, readOnly: claim.readOnly };
-  return new SectorMerger(new DirectDriver(claim, device, options), sectorBytes);
+  const device = { sizeBytes, sectorBytes, readOnly: handle.readOnly };
+  return new SectorMerger(new DirectDriver(handle, device, options), sectorBytes);
 }
 
 /** Only a driver with queues set aside for it (`nvme.poll_queues`) can be polled. */
-function ringModeFor(claim: Claim, completion: CompletionMode): RingMode {
+function ringModeFor(handle: ExclusiveHandle, completion: CompletionMode): RingMode {
   if (completion === 'interrupt') return RingMode.Interrupt;
   // Not every file system can poll, whatever its disk does.
-  const disk = claim.device?.disk();
+  const disk = handle.device?.disk();
   return disk?.attribute('queue/io_poll') === '1' ? RingMode.PollDevice : RingMode.PollRing;
 }
 
@@ -47,25 +49,25 @@ class DirectDriver implements NvramDriver {
   private closed = false;
 
   constructor(
-    private readonly claim: Claim,
+    private readonly handle: ExclusiveHandle,
     private readonly device: DeviceInfo,
     { completion = 'interrupt', ioUring = true }: DirectOptions,
   ) {
     const alignmentBytes = device.sectorBytes;
-    const ring = { mode: ringModeFor(claim, completion), hybrid: completion === 'hybrid' };
-    const tried = ioUring ? claim.queue({ depth: RING_DEPTH, alignmentBytes }, ring) : undefined;
-    this.transfers = tried?.usesRing ? tried : claim.queue({ depth: THREADS, alignmentBytes });
+    const ring = { mode: ringModeFor(handle, completion), hybrid: completion === 'hybrid' };
+    const tried = ioUring ? handle.queue({ depth: RING_DEPTH, alignmentBytes }, ring) : undefined;
+    this.transfers = tried?.usesRing ? tried : handle.queue({ depth: THREADS, alignmentBytes });
     // A polled ring cannot flush, and on any ring a flush would go to a kernel thread.
-    const thread = claim.queue({ depth: 1 });
+    const thread = handle.queue({ depth: 1 });
     const sync = async (): Promise<void> => {
-      claim.refuseIfCutShort(device.sizeBytes);
+      handle.refuseIfCutShort(device.sizeBytes);
       await thread.sync();
     };
     this.commits = new GroupCommit(sync, { failForGood: true });
     const polled = ring.mode === RingMode.PollDevice ? 'the device' : 'the ring';
     const how = { interrupt: '', poll: `, polling ${polled}`, hybrid: `, hybrid polling of ${polled}` }[completion];
     const persistence = `O_DIRECT and ${this.transfers.usesRing ? `io_uring${how}` : 'threads'}`;
-    this.info = { driver: 'direct', persistence, durable: !isVolatile(claim.path), sizeBytes: device.sizeBytes };
+    this.info = { driver: 'direct', persistence, durable: !isVolatile(handle.path), sizeBytes: device.sizeBytes };
   }
 
   read(offsetBytes: number, into: Uint8Array): Completion {
@@ -81,13 +83,13 @@ class DirectDriver implements NvramDriver {
   }
 
   commit(): Completion {
-    if (this.closed) return Promise.reject(new BlockError('ESHUTDOWN', `${this.claim.subject} was closed`));
+    if (this.closed) return Promise.reject(new BlockError('ESHUTDOWN', `${this.handle.subject} was closed`));
     return this.device.readOnly ? undefined : this.commits.commit();
   }
 
   close(): Promise<void> {
     this.closed = true;
-    return this.claim.close();
+    return this.handle.close();
   }
 
   private readonly noteChange = (): void => {

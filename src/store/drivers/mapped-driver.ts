@@ -2,7 +2,7 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Completion } from '../../base/steps.js';
 import { BlockError, HibachiError } from '../../base/errors.js';
-import type { Claim } from '../../linux/exclusive-handle.js';
+import type { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { deviceError, ERRNO, reasonOf } from '../../linux/errno.js';
 import { GroupCommit } from '../../linux/group-commit.js';
 import type { IoQueue } from '../../linux/io-queue.js';
@@ -20,34 +20,35 @@ const PERSISTENCE = {
 };
 type Persistence = keyof typeof PERSISTENCE;
 
-export async function openMappedDriver(claim: Claim, sizeBytes: number): Promise<NvramDriver> {
-  const thread = claim.queue({ depth: 1 });
-  const persistence = findPersistence(claim, sizeBytes);
+export async function openMappedDriver(handle: ExclusiveHandle, sizeBytes: number): Promise<NvramDriver> {
+  const thread = handle.queue({ depth: 1 });
+  const persistence = findPersistence(handle, sizeBytes);
   const modes = { libpmem: MapMode.Persistent, dax: MapMode.Memory, file: MapMode.PageCache, none: MapMode.Memory };
-  const mode = claim.readOnly ? MapMode.Memory : modes[persistence];
+  const mode = handle.readOnly ? MapMode.Memory : modes[persistence];
   if (mode === MapMode.PageCache) {
     // Whoever read or wrote the file in bulk left large folios, and a commit would write 2 MiB for each changed page.
     await thread.sync().finally(() => thread.call(Operation.DropCache));
   }
-  const mapping = native().map(claim.fd, sizeBytes, mode);
+  const mapping = native().map(handle.fd, sizeBytes, mode);
   if (typeof mapping === 'number') {
-    const advice = claim.kind === 'devdax' ? 'Its size must be a multiple of its alignment' : 'Use a local file system';
-    throw new HibachiError(`cannot map ${claim.subject}: ${reasonOf(mapping)}. ${advice}`);
+    const advice =
+      handle.kind === 'devdax' ? 'Its size must be a multiple of its alignment' : 'Use a local file system';
+    throw new HibachiError(`cannot map ${handle.subject}: ${reasonOf(mapping)}. ${advice}`);
   }
-  return new MappedDriver(claim, mapping, thread, persistence, sizeBytes);
+  return new MappedDriver(handle, mapping, thread, persistence, sizeBytes);
 }
 
 /** The kernel grants `MAP_SYNC` only where a flush of the processor's caches is all that persistence takes. */
-export function findPersistence(claim: Claim, sizeBytes: number): Persistence {
-  if (claim.kind === 'file' && isOnMemoryFileSystem(claim.path)) return 'none';
-  const trial = native().map(claim.fd, sizeBytes, MapMode.Persistent);
+export function findPersistence(handle: ExclusiveHandle, sizeBytes: number): Persistence {
+  if (handle.kind === 'file' && isOnMemoryFileSystem(handle.path)) return 'none';
+  const trial = native().map(handle.fd, sizeBytes, MapMode.Persistent);
   if (typeof trial !== 'number') {
     trial.close();
     return 'libpmem';
   }
-  if (claim.kind !== 'devdax') return trial === ERRNO.ELIBACC ? 'dax' : 'file';
-  if (trial !== ERRNO.ELIBACC || claim.readOnly) return 'libpmem';
-  throw new HibachiError(`${claim.subject} is a devdax device, which only libpmem can persist. Install libpmem1`);
+  if (handle.kind !== 'devdax') return trial === ERRNO.ELIBACC ? 'dax' : 'file';
+  if (trial !== ERRNO.ELIBACC || handle.readOnly) return 'libpmem';
+  throw new HibachiError(`${handle.subject} is a devdax device, which only libpmem can persist. Install libpmem1`);
 }
 
 class MappedDriver implements NvramDriver {
@@ -59,13 +60,13 @@ class MappedDriver implements NvramDriver {
   private closed = false;
 
   constructor(
-    private readonly claim: Claim,
+    private readonly handle: ExclusiveHandle,
     private readonly mapping: Mapping,
     private readonly thread: IoQueue,
     private readonly persistence: Persistence,
     sizeBytes: number,
   ) {
-    const durable = !isVolatile(claim.path);
+    const durable = !isVolatile(handle.path);
     this.info = { driver: 'mapped', persistence: PERSISTENCE[persistence], durable, sizeBytes };
     this.copyOut = mapping.read;
     this.copyIn = mapping.write;
@@ -88,7 +89,7 @@ class MappedDriver implements NvramDriver {
 
   commit(): Completion {
     if (this.closed) return this.reject(ERRNO.ESHUTDOWN, 'commit');
-    if (this.claim.readOnly) return undefined;
+    if (this.handle.readOnly) return undefined;
     if (!this.committedOnce || this.persistence === 'file' || this.persistence === 'dax') return this.commits.commit();
     // libpmem started each write's flush as it copied, on this thread. A fence waits for them all.
     const result = this.persistence === 'libpmem' ? this.mapping.persist(0, 0) : 0;
@@ -98,21 +99,21 @@ class MappedDriver implements NvramDriver {
   close(): Promise<void> {
     this.closed = true;
     this.mapping.close();
-    return this.claim.close();
+    return this.handle.close();
   }
 
   private async sync(): Promise<void> {
-    this.claim.refuseIfCutShort(this.info.sizeBytes);
+    this.handle.refuseIfCutShort(this.info.sizeBytes);
     // A sparse copy of a cache gets its blocks now, not at open: until it is used, the file might be someone's backing.
     // If they do not fit, what it holds can still be drained, and a write that finds no room fails.
     if (
       !this.committedOnce &&
-      this.claim.kind === 'file' &&
-      Number(this.claim.stats.blocks) * 512 < this.info.sizeBytes
+      this.handle.kind === 'file' &&
+      Number(this.handle.stats.blocks) * 512 < this.info.sizeBytes
     ) {
       await this.thread.call(Operation.Allocate, 0, this.info.sizeBytes);
     }
-    if (this.claim.kind === 'devdax') await this.flushEveryLine();
+    if (this.handle.kind === 'devdax') await this.flushEveryLine();
     else await this.thread.sync();
     if (this.persistence === 'libpmem') this.mapping.persist(0, 0);
     this.committedOnce = true;
@@ -129,7 +130,7 @@ class MappedDriver implements NvramDriver {
   }
 
   private reject(result: number, verb: string): Promise<never> {
-    const doing = `${verb} ${this.claim.subject}`;
+    const doing = `${verb} ${this.handle.subject}`;
     const refusals: Record<number, [BlockError['code'], string] | undefined> = {
       [ERRNO.EINVAL]: ['EINVAL', 'that is unaligned, or past its end'],
       [ERRNO.EPERM]: ['EPERM', 'it is open read-only'],

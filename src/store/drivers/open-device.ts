@@ -2,7 +2,7 @@ import { fchmodSync, ftruncateSync } from 'node:fs';
 import { open, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { HibachiError } from '../../base/errors.js';
-import { Claim } from '../../linux/exclusive-handle.js';
+import { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { ERRNO, reasonOf } from '../../linux/errno.js';
 import { InUseError } from '../../linux/holders.js';
 import { Operation } from '../../linux/native.js';
@@ -31,25 +31,29 @@ export interface CacheDeviceOptions extends DirectOptions {
 
 /** Opens a cache for this process alone, or rejects with an `InUseError`. It does not look at the format. */
 export function openCacheDevice(path: string, options: CacheDeviceOptions = {}): Promise<NvramDriver> {
-  return withCacheDevice(path, options, (claim, sizeBytes) => openDriver(claim, sizeBytes, options));
+  return withCacheDevice(path, options, (handle, sizeBytes) => openDriver(handle, sizeBytes, options));
 }
 
-export async function openDriver(claim: Claim, sizeBytes: number, options: CacheDeviceOptions): Promise<NvramDriver> {
-  const driver = options.driver ?? (claim.kind === 'device' ? 'direct' : 'mapped');
-  return driver === 'direct' ? openDirectDriver(claim, sizeBytes, options) : openMappedDriver(claim, sizeBytes);
+export async function openDriver(
+  handle: ExclusiveHandle,
+  sizeBytes: number,
+  options: CacheDeviceOptions,
+): Promise<NvramDriver> {
+  const driver = options.driver ?? (handle.kind === 'device' ? 'direct' : 'mapped');
+  return driver === 'direct' ? openDirectDriver(handle, sizeBytes, options) : openMappedDriver(handle, sizeBytes);
 }
 
-/** `use` owns the claim, unless it fails. A file that was made for it is then removed. */
+/** `use` owns the handle, unless it fails. A file that was made for it is then removed. */
 export async function withCacheDevice<T>(
   path: string,
   options: CacheDeviceOptions,
-  use: (claim: Claim, sizeBytes: number) => Promise<T>,
+  use: (handle: ExclusiveHandle, sizeBytes: number) => Promise<T>,
 ): Promise<T> {
   const readOnly = options.readOnly ?? false;
   const created = options.createBytes !== undefined && !readOnly && (await createFile(path));
   try {
-    return await Claim.open(path, { role: 'cache', readOnly }, async (claim) =>
-      use(claim, await settleSize(claim, options)),
+    return await ExclusiveHandle.open(path, { role: 'cache', readOnly }, async (handle) =>
+      use(handle, await settleSize(handle, options)),
     );
   } catch (error) {
     // If another process got to the new file first, it is that one's now.
@@ -73,39 +77,39 @@ async function createFile(path: string): Promise<boolean> {
 }
 
 /** The bytes to use, in whole pages. */
-async function settleSize(claim: Claim, options: CacheDeviceOptions): Promise<number> {
-  const presentBytes = claim.measure().sizeBytes;
-  const isNew = claim.kind === 'file' && presentBytes === 0;
-  const wantedBytes = claim.readOnly ? undefined : (options.resizeBytes ?? (isNew ? options.createBytes : undefined));
+async function settleSize(handle: ExclusiveHandle, options: CacheDeviceOptions): Promise<number> {
+  const presentBytes = handle.measure().sizeBytes;
+  const isNew = handle.kind === 'file' && presentBytes === 0;
+  const wantedBytes = handle.readOnly ? undefined : (options.resizeBytes ?? (isNew ? options.createBytes : undefined));
   const sizeBytes = Math.floor((wantedBytes ?? presentBytes) / PAGE_BYTES) * PAGE_BYTES;
   if (sizeBytes === 0) {
     const size = formatSize(wantedBytes ?? presentBytes);
     throw new HibachiError(
-      `${claim.subject} is too small to be a cache (${size}). Check the path, or format it with a larger --size`,
+      `${handle.subject} is too small to be a cache (${size}). Check the path, or format it with a larger --size`,
     );
   }
-  if (claim.kind === 'file' && wantedBytes !== undefined) await allocate(claim, presentBytes, sizeBytes);
+  if (handle.kind === 'file' && wantedBytes !== undefined) await allocate(handle, presentBytes, sizeBytes);
   else if (sizeBytes > presentBytes) {
     throw new HibachiError(
-      `${claim.subject} holds ${formatSize(presentBytes)}, not ${formatSize(sizeBytes)}. Leave out --size`,
+      `${handle.subject} holds ${formatSize(presentBytes)}, not ${formatSize(sizeBytes)}. Leave out --size`,
     );
   }
   return sizeBytes;
 }
 
 /** Blocks are reserved now, since a store to a mapped hole on a full disk has no way to wait or report. */
-async function allocate(claim: Claim, presentBytes: number, sizeBytes: number): Promise<void> {
-  const thread = claim.queue({ depth: 1 });
+async function allocate(handle: ExclusiveHandle, presentBytes: number, sizeBytes: number): Promise<void> {
+  const thread = handle.queue({ depth: 1 });
   const result = await thread.call(Operation.Allocate, 0, sizeBytes);
   if (result < 0 && result !== ERRNO.EOPNOTSUPP) {
-    ftruncateSync(claim.fd, presentBytes);
+    ftruncateSync(handle.fd, presentBytes);
     const advice = 'Free some space, or use a smaller --size';
     throw new HibachiError(
-      `cannot reserve ${formatSize(sizeBytes)} for ${claim.subject}: ${reasonOf(result)}. ${advice}`,
+      `cannot reserve ${formatSize(sizeBytes)} for ${handle.subject}: ${reasonOf(result)}. ${advice}`,
     );
   }
-  ftruncateSync(claim.fd, sizeBytes);
-  if (claim.stats.uid === BigInt(process.geteuid!()) || process.geteuid!() === 0) fchmodSync(claim.fd, OWNER_ONLY);
+  ftruncateSync(handle.fd, sizeBytes);
+  if (handle.stats.uid === BigInt(process.geteuid!()) || process.geteuid!() === 0) fchmodSync(handle.fd, OWNER_ONLY);
   await thread.sync();
   await thread.close();
 }
