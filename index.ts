@@ -19,11 +19,17 @@ export { openNbdBacking, type NbdBackingOptions } from './src/backing/nbd-backin
 
 // A cache on a file or device, as the commands use it
 export { createCache, type CreateCacheOptions } from './src/server/create-cache.js';
-export { Cache, type CacheOptions } from './src/server/cache.js';
+export { Cache, type CacheOptions, type Serving } from './src/server/cache.js';
 export { findServer } from './src/server/control/client.js';
 export { readStatus } from './src/server/operate.js';
 export { verifyCache, type CheckOptions, type CheckResult } from './src/server/check.js';
-export type { AttachRequest, CacheService, CacheStatus, LiveStatus, OfflineStatus } from './src/server/control/service.js';
+export type {
+  AttachRequest,
+  CacheService,
+  CacheStatus,
+  LiveStatus,
+  OfflineStatus,
+} from './src/server/control/service.js';
 
 // The engine alone, for a driver or backing of one's own
 export { Engine, type EngineOptions } from './src/engine/engine.js';

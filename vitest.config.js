@@ -1,7 +1,14 @@
 import { defineConfig } from 'vitest/config';
 
-const project = (name, include, exclude, timeoutMs, more = {}) => ({
-  test: { name, include, exclude, testTimeout: timeoutMs, hookTimeout: timeoutMs, ...more },
+const project = (name, include, exclude, timeoutMs) => ({
+  test: {
+    name,
+    include,
+    exclude,
+    testTimeout: timeoutMs,
+    hookTimeout: timeoutMs,
+    setupFiles: ['test/support/setup.ts'],
+  },
 });
 
 export default defineConfig({

@@ -1,5 +1,9 @@
 /** Results go to standard output; notes and progress go to standard error. */
 import { SingleBar } from 'cli-progress';
+import { messageOf, UsageError } from '../src/base/errors.js';
+import { entryText, plain, SILENT_LOG, type Log } from '../src/base/log.js';
+
+export { plain };
 
 const PROGRESS_DELAY_MS = 1000;
 
@@ -15,9 +19,17 @@ export function note(text: string): void {
   process.stderr.write(`${text}\n`);
 }
 
-/** Shows control characters as escapes, so that users' text cannot steer a terminal. */
-export function plain(text: string): string {
-  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+/** For a command that ends by itself: warnings alone, as notes. Its errors reach the user in its result. */
+export const COMMAND_LOG: Log = {
+  ...SILENT_LOG,
+  warn: (fields, message) => note(`hibachi: ${entryText(fields, message)}`),
+};
+
+/** Sets the exit code for a command's error, and has `say` tell the user of it. */
+export function reportFailure(error: unknown, say: (text: string) => void = note): void {
+  const detail = process.env.HIBACHI_DEBUG && error instanceof Error ? error.stack : messageOf(error);
+  say(`hibachi: ${detail}`.split('\n').map(plain).join('\n'));
+  process.exitCode = error instanceof UsageError ? 2 : 1;
 }
 
 /** Aligns columns: to the right where every cell below the first row starts with a digit. */

@@ -3,6 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { appendFileSync, mkdirSync, truncateSync } from 'node:fs';
 import { createServer } from 'node:net';
+import { resolve } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fail } from './steps.js';
 
@@ -17,6 +18,9 @@ if (flags.some((flag) => flag !== '--once')) {
   console.error('Usage: npm start [-- --once]\nWith --once it exits after the replay.');
   process.exit(2);
 }
+
+// The demo's claim on its disk stays with the demo, and not among the host's.
+process.env.HIBACHI_STATE_DIR = resolve('.demo/state');
 
 await import('./bootstrap.js');
 const { createCache, findServer, formatSize, generateTrace, openNbdBacking, replayTrace } =

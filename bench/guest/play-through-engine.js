@@ -2,7 +2,6 @@
 // `serve` runs, without the socket, which doubles the emulator's work and sends nothing else to the members.
 import { readFileSync, rmSync } from 'node:fs';
 import { setImmediate } from 'node:timers/promises';
-import { arrayHealth, describeArray } from '../../dist/raid/describe.js';
 import { allocateAligned } from '../../dist/src/linux/aligned.js';
 import { Cache } from '../../dist/src/server/cache.js';
 import { createCache } from '../../dist/src/server/create-cache.js';
@@ -21,7 +20,6 @@ const cache = await Cache.open(CACHE, {
   dramBytes: DRAM_BYTES,
   // The emulator's pauses would pass for idle time.
   settings: { policy, 'idle-flush': 'off', 'warm-restart': 'off' },
-  arrays: { describeArray, arrayHealth },
 });
 const { device } = cache.exports.find('default');
 for (const [, kind, offset, length] of requests) {

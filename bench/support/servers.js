@@ -14,6 +14,10 @@ export const MIB = 2 ** 20;
 /** Where files go. /tmp is often a tmpfs, so the disk is /var/tmp. */
 export const MEDIA = { disk: process.env.HIBACHI_BENCH_DISK ?? '/var/tmp', tmpfs: '/dev/shm' };
 
+// Benchmarks leave no claim on the host.
+process.env.HIBACHI_STATE_DIR = mkdtempSync(join(MEDIA.disk, 'hibachi-bench-state-'));
+process.on('exit', () => rmSync(process.env.HIBACHI_STATE_DIR, { recursive: true, force: true }));
+
 export async function output(program, args) {
   try {
     return (await promisify(execFile)(program, args, { maxBuffer: 64 * MIB })).stdout;
@@ -90,8 +94,9 @@ class Lab {
   async hibachi({ name = 'hibachi', backing, cacheBytes, medium = MEDIA.disk, flags = [], nodeFlags = [], env }) {
     const folder = this.folder(medium);
     const [cache, socket] = [join(folder, 'cache'), join(folder, 'nbd.sock')];
-    await hibachi('format', cache, '--size', String(cacheBytes), '--backing', backing);
-    const args = [...nodeFlags, HIBACHI, 'serve', cache, '--nbd', `unix:${socket}`, ...flags];
+    const volatile = medium === MEDIA.tmpfs ? ['--volatile'] : [];
+    await hibachi('format', cache, '--size', String(cacheBytes), '--backing', backing, ...volatile);
+    const args = [...nodeFlags, HIBACHI, 'serve', cache, '--nbd', `unix:${socket}`, ...volatile, ...flags];
     const server = await this.start(name, process.execPath, args, (printed) => printed.includes('nbd+unix://'), env);
     const status = async () => JSON.parse(await hibachi('status', cache, '--json'));
     const drain = () => hibachi('flush', cache);

@@ -3,7 +3,7 @@ import { shellWord } from '../../src/base/shell-word.js';
 import { formatSize } from '../../src/base/units.js';
 import type { CheckResult } from '../../src/server/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
-import { describeLoss, requireComplete } from './reports.js';
+import { describeLoss, requireComplete } from '../../src/server/drain-report.js';
 
 /** Every lost range: after a salvage this list is the only record of them. */
 export function checkText({ pagesChecked, healthy, lost, damagedHeaders, mendable }: CheckReport): string {

@@ -1,7 +1,6 @@
 /** What `top` shows: rates between two looks at a server's status, with their recent history. */
 import { PAGE_BYTES } from '../../src/block/page.js';
 import { formatSize, formatTime } from '../../src/base/units.js';
-import { healthOf } from '../../src/server/monitoring/health.js';
 import type { LiveStatus, LiveVolumeStatus } from '../../src/server/control/service.js';
 import { formatTable, plain } from '../output.js';
 
@@ -78,7 +77,7 @@ export class Dashboard {
 
   lines(columns: number): string[] {
     const { now } = this;
-    const health = healthOf(now);
+    const { health } = now;
     const cell = (row: Row, value: number | undefined): string => (value === undefined ? '-' : row.show(value));
     const graphs = ROWS.map((row, index) => {
       const values = this.history[index].slice(-Math.max(1, columns - LABEL_COLUMNS - VALUE_COLUMNS - 2));

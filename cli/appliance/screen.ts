@@ -1,4 +1,5 @@
 /** A full-screen view on a terminal; plain frames, one after the other, anywhere else. */
+import { STOP_SIGNALS } from '../../src/server/signals.js';
 import { print } from '../output.js';
 
 const ENTER = '\x1b[?1049h\x1b[?25l';
@@ -8,7 +9,6 @@ const CLEAR_LINE = '\x1b[2K';
 const CLEAR_BELOW = '\x1b[J';
 const QUIT_KEYS = ['q', 'Q', '\x03', '\x04'];
 const PLAIN_COLUMNS = 100;
-const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 type Frame = (columns: number) => string[];
 
@@ -19,7 +19,7 @@ export class Screen {
   private frame: Frame = () => [];
 
   constructor(private readonly fullScreen: boolean) {
-    for (const signal of SIGNALS) process.on(signal, this.stop);
+    for (const signal of STOP_SIGNALS) process.on(signal, this.stop);
     process.stdout.on('error', this.stop);
     if (!fullScreen) return;
     process.stdout.on('resize', this.paint).write(ENTER);
@@ -33,7 +33,7 @@ export class Screen {
   }
 
   close(): void {
-    for (const signal of SIGNALS) process.off(signal, this.stop);
+    for (const signal of STOP_SIGNALS) process.off(signal, this.stop);
     if (!this.fullScreen) return;
     process.stdout.off('resize', this.paint).write(LEAVE);
     if (process.stdin.isTTY) process.stdin.setRawMode(false).off('data', this.onKey).pause();

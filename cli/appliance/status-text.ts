@@ -1,7 +1,6 @@
 import { formatGeometry } from '../../raid/geometry-text.js';
 import type { SettingTexts } from '../../src/base/setting.js';
 import { formatSize, formatTime } from '../../src/base/units.js';
-import { healthOf } from '../../src/server/monitoring/health.js';
 import type { CacheStatus, LiveStatus } from '../../src/server/control/service.js';
 import { settingsInForce } from '../../src/engine/settings.js';
 import { plain } from '../output.js';
@@ -25,8 +24,7 @@ function withoutDefaults({ policy, settings }: LiveStatus): SettingTexts {
 }
 
 function liveLines(status: LiveStatus): Line[] {
-  const health = healthOf(status);
-  const { recording } = status;
+  const { health, recording } = status;
   return [
     ['Health', health.status],
     ...health.problems.map((problem): Line => ['', problem]),
@@ -53,6 +51,7 @@ function volumeLines(volume: CacheStatus['volumes'][number]): Line[] {
     ['  Lost', !!live?.lostBytes && formatSize(live.lostBytes)],
     ['  Written back', !!live?.arrayWrites && `${formatSize(live.arrayBytesWritten)} in ${live.arrayWrites} writes`],
     ['  Settings', pairs(volume.settings)],
+    ...(live?.hosts ?? []).map((host): Line => ['  Host', host]),
     ...(live?.uris ?? []).map((uri): Line => ['  URI', uri]),
   ];
 }
@@ -65,6 +64,7 @@ export function statusText(cache: string, status: CacheStatus): string {
   const head: Line[] = [
     ['Cache', `${cache} (${formatSize(status.cacheBytes)}, format ${status.formatVersion})`],
     ['Driver', `${device.driver}, ${device.durable ? `durable by ${device.persistence}` : 'NOT DURABLE'}`],
+    ['Array', status.cacheArray && `${status.cacheArray.device}: ${status.cacheArray.summary}`],
     [
       'Server',
       status.running

@@ -1,13 +1,21 @@
-/** The flags that describe a new volume, for `format` and `attach`. */
-import type { Command } from 'commander';
+/** The flags about volumes that several commands share. */
+import { Option, type Command } from 'commander';
 import { UsageError } from '../../src/base/errors.js';
 import { integer } from '../../src/base/setting.js';
 import { absoluteLocation } from '../../src/server/backings.js';
 import type { AttachRequest } from '../../src/server/control/service.js';
+import type { CacheOptions } from '../../src/server/cache.js';
+import { TRUST } from '../../src/server/trust.js';
 import { MAX_LUN } from '../../src/frontend/scsi/fields.js';
 import { parsedBy } from '../options.js';
 
-export type VolumeFlags = Pick<AttachRequest, 'id' | 'readOnly' | 'lun' | 'serial' | 'naa'>;
+export type VolumeFlags = Pick<AttachRequest, 'id' | 'readOnly' | 'lun' | 'serial' | 'naa' | 'volatile'>;
+export type TrustFlag = Pick<CacheOptions, 'trust'>;
+
+export function trustOption(): Option {
+  const help = `with no server running: ${TRUST.help}`;
+  return new Option(`--trust <${TRUST.type.placeholder}>`, help).argParser(parsedBy(TRUST.type.parse));
+}
 
 /** As tools print it: `naa.6001…` from ESXi, `0x6001…` from lsblk, `36001…` from multipath. */
 export function parseNaa(text: string): string {
@@ -22,13 +30,14 @@ export function addVolumeOptions(command: Command): Command {
     .option('--read-only', 'refuse writes, and open the backing for reading only')
     .option('--lun <n>', 'its iSCSI LUN (default: the next one)', parsedBy(integer(0, MAX_LUN).parse))
     .option('--serial <text>', 'its SCSI serial number, to keep the one that hosts know (default: a new one)')
-    .option('--naa <digits>', 'its SCSI NAA designator, likewise', parsedBy(parseNaa));
+    .option('--naa <digits>', 'its SCSI NAA designator, likewise', parsedBy(parseNaa))
+    .option('--volatile', 'accept a cache that a reboot erases, before a backing that it does not');
 }
 
 export function volumeFrom(
   backing: string,
   name: string,
-  { id, readOnly, lun, serial, naa }: VolumeFlags,
+  { id, readOnly, lun, serial, naa, volatile }: VolumeFlags,
 ): AttachRequest {
-  return { backing: absoluteLocation(backing), name, id, readOnly, lun, serial, naa };
+  return { backing: absoluteLocation(backing), name, id, readOnly, lun, serial, naa, volatile };
 }

@@ -1,10 +1,15 @@
 import { Option, type Command } from 'commander';
 import { UsageError } from '../../src/base/errors.js';
 import { withCache } from '../../src/server/operate.js';
-import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';
-import { addVolumeOptions, volumeFrom, type VolumeFlags } from '../appliance/volume-options.js';
+import {
+  addVolumeOptions,
+  trustOption,
+  volumeFrom,
+  type TrustFlag,
+  type VolumeFlags,
+} from '../appliance/volume-options.js';
 import { example } from '../options.js';
-import { plain, print } from '../output.js';
+import { COMMAND_LOG, plain, print } from '../output.js';
 
 interface Flags extends VolumeFlags, TrustFlag {
   name: string;
@@ -31,7 +36,7 @@ export function register(program: Command): void {
       const request = { ...volumeFrom(backing, name, flags), adopt, force };
       const { volumes } = await withCache(
         cache,
-        { ...WITHOUT_SERVER, trust, onlyVolumes: adopt ? [] : undefined },
+        { log: COMMAND_LOG, trust, onlyVolumes: adopt ? [] : undefined },
         async (service) => {
           await service.attach(request);
           return service.status();

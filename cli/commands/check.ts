@@ -3,9 +3,9 @@ import { formatSize } from '../../src/base/units.js';
 import { verifyCache } from '../../src/server/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
 import { checkText, requireHealthy } from '../appliance/check-text.js';
-import { trustOption, WITHOUT_SERVER, type TrustFlag } from '../appliance/host.js';
+import { trustOption, type TrustFlag } from '../appliance/volume-options.js';
 import { example } from '../options.js';
-import { note, print, printJson, withProgress } from '../output.js';
+import { COMMAND_LOG, note, print, printJson, withProgress } from '../output.js';
 
 export function register(program: Command): void {
   program
@@ -22,7 +22,7 @@ export function register(program: Command): void {
         else if (salvage && !report.healthy) note(checkText(report));
       };
       const result = await withProgress('Checking', (onProgress) =>
-        verifyCache(cache, { ...WITHOUT_SERVER, salvage, trust, onChecked, onProgress }),
+        verifyCache(cache, { log: COMMAND_LOG, salvage, trust, onChecked, onProgress }),
       );
       if (json) printJson(result);
       requireHealthy(result, cache);

@@ -2,7 +2,6 @@ import type { Command } from 'commander';
 import { UsageError } from '../../src/base/errors.js';
 import { formatSize, parseSize } from '../../src/base/units.js';
 import { createCache } from '../../src/server/create-cache.js';
-import { NOT_DURABLE } from '../appliance/host.js';
 import { addVolumeOptions, volumeFrom, type VolumeFlags } from '../appliance/volume-options.js';
 import { example, parsedBy } from '../options.js';
 import { note, plain, print, withProgress } from '../output.js';
@@ -27,16 +26,16 @@ export function register(program: Command): void {
     .option('--name <name>', 'the name of the volume (default: "default")');
   addVolumeOptions(command)
     .addHelpText('after', example('hibachi format cache.img --size 1G --backing /dev/md0'))
-    .action(async (cache: string, { size, backing, force, discardDirty, ...flags }: Flags) => {
+    .action(async (cache: string, { size, backing, force, discardDirty, volatile, ...flags }: Flags) => {
       if (backing === undefined && Object.keys(flags).length > 0) {
         throw new UsageError('--name, --id, --read-only, --lun, --serial and --naa describe a volume: add --backing');
       }
       const volume = backing === undefined ? undefined : volumeFrom(backing, flags.name ?? 'default', flags);
       const device = await withProgress('Formatting', (onProgress) =>
-        createCache(cache, { sizeBytes: size, volume, force, discardDirty, onProgress }),
+        createCache(cache, { sizeBytes: size, volume, force, discardDirty, volatile, onProgress }),
       );
       const contents = volume ? `volume ${volume.name} on ${volume.backing}` : 'no volumes yet';
       print(plain(`Formatted ${cache}: ${formatSize(device.sizeBytes)}, with ${contents}.`));
-      if (!device.durable) note(`hibachi: ${NOT_DURABLE}`);
+      if (!device.durable) note('hibachi: the cache is not durable: it lies in memory, and a reboot erases it');
     });
 }

@@ -2,11 +2,10 @@ import type { Command } from 'commander';
 import { UsageError } from '../../src/base/errors.js';
 import { withCache } from '../../src/server/operate.js';
 import { ALL_SETTINGS, checkSetting, UNSET } from '../../src/engine/settings.js';
-import { WITHOUT_SERVER } from '../appliance/host.js';
-import { withDrainProgress } from '../appliance/reports.js';
+import { withDrainProgress } from '../appliance/draining.js';
 import { SERVE_SETTING_GROUPS } from '../../src/server/settings.js';
 import { example } from '../options.js';
-import { formatTable, note, plain, print } from '../output.js';
+import { COMMAND_LOG, formatTable, note, plain, print } from '../output.js';
 
 function parseAssignment(text: string, volume: string | undefined): { key: string; value: string } {
   const match = /^([^=]+)=(.*)$/s.exec(text);
@@ -37,7 +36,7 @@ export function register(program: Command): void {
     .action(async (cache: string, texts: string[], { volume }: { volume?: string }) => {
       // All are checked first, so that a slip in the last leaves none half applied.
       const assignments = texts.map((text) => parseAssignment(text, volume));
-      await withCache(cache, WITHOUT_SERVER, async (service) => {
+      await withCache(cache, { log: COMMAND_LOG }, async (service) => {
         const { overrides } = await service.status();
         for (const { key, value } of assignments) {
           await withDrainProgress(service, volume, () => service.set({ key, value, volume }));

@@ -1,6 +1,5 @@
 import type { Command } from 'commander';
 import { readStatus } from '../../src/server/operate.js';
-import { MD_ARRAYS } from '../appliance/host.js';
 import { statusText } from '../appliance/status-text.js';
 import { example } from '../options.js';
 import { print, printJson } from '../output.js';
@@ -13,7 +12,7 @@ export function register(program: Command): void {
     .option('--json', 'print one JSON document')
     .addHelpText('after', example('hibachi status cache.img --json'))
     .action(async (cache: string, { json }: { json?: boolean }) => {
-      const status = await readStatus(cache, MD_ARRAYS);
+      const status = await readStatus(cache);
       if (json) printJson(status);
       else print(statusText(cache, status));
     });

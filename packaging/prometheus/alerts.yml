@@ -9,6 +9,20 @@ groups:
         annotations:
           summary: The cache on {{ $labels.instance }} does not answer
           description: Start it again. Do not use its arrays without it, since they may lack dirty data.
+      - alert: HibachiFailing
+        expr: hibachi_health{status="failing"} == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: Hosts of the cache on {{ $labels.instance }} get errors or wait
+          description: '"hibachi status" and /health name the cause.'
+      - alert: HibachiCacheMirrorDegraded
+        expr: hibachi_cache_array_state{state="ok"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The array under the cache on {{ $labels.instance }} is not whole
+          description: Dirty data may have only one copy. Run "hibachi flush", and replace the drive that "hibachi raid status" names.
       - alert: HibachiCacheDeviceFailed
         expr: hibachi_cache_failed == 1
         labels: { severity: critical }
@@ -29,11 +43,11 @@ groups:
           summary: The array of volume {{ $labels.volume }} is failing, stalled or missing
           description: Its dirty data is kept, and drains when the array is back. "hibachi status" has the cause.
       - alert: HibachiArrayDegraded
-        expr: hibachi_array_missing_members > 0
+        expr: hibachi_array_state{state="ok"} == 0
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: The array of volume {{ $labels.volume }} lacks a member
+          summary: An array under volume {{ $labels.volume }} is not whole
           description: Replace the disk. "hibachi raid status" names it.
       - alert: HibachiCacheNotDurable
         expr: hibachi_cache_durable == 0

@@ -53,11 +53,19 @@ export const size = bounded('SIZE', parseSize, formatSize);
 /** In milliseconds. */
 export const time = bounded('TIME', parseTime, formatTime);
 
+const SWITCH_WORDS = new Map(Object.entries({ true: 'on', yes: 'on', false: 'off', no: 'off' }));
+
+/** A word in lower case, with every spelling of a switch as `on` or `off`. */
+function plainWord(text: string): string {
+  const word = text.trim().toLowerCase();
+  return SWITCH_WORDS.get(word) ?? word;
+}
+
 export function choice<const T extends string>(names: readonly T[]): ValueType<T> {
   return {
     placeholder: names.join('|'),
     parse(text) {
-      const name = names.find((candidate) => candidate === text.trim().toLowerCase());
+      const name = names.find((candidate) => candidate === plainWord(text));
       if (name === undefined) throw new UsageError(`${JSON.stringify(text)} is not one of ${names.join(', ')}`);
       return name;
     },
@@ -66,14 +74,14 @@ export function choice<const T extends string>(names: readonly T[]): ValueType<T
 
 export const onOff: ValueType<boolean> = {
   placeholder: 'on|off',
-  parse: (text) => ['on', 'true', 'yes'].includes(choice(['on', 'off', 'true', 'false', 'yes', 'no']).parse(text)),
+  parse: (text) => choice(['on', 'off']).parse(text) === 'on',
 };
 
 /** `off` gives `undefined`. */
 export function orOff<T>(type: ValueType<T>): ValueType<T | undefined> {
   return {
     placeholder: `${type.placeholder}|off`,
-    parse: (text) => (['off', 'false'].includes(text.trim().toLowerCase()) ? undefined : type.parse(text)),
+    parse: (text) => (plainWord(text) === 'off' ? undefined : type.parse(text)),
   };
 }
 

@@ -1,12 +1,34 @@
 /** Small text files that people write by hand. */
 import { closeSync, openSync, readSync } from 'node:fs';
+import { decodeBuffer } from 'encoding-sniffer';
 import { messageOf, UsageError } from './errors.js';
 import { formatSize } from './units.js';
 
 const MAX_BYTES = 64 * 1024;
+const REPLACEMENT_CHARACTER = '\ufffd';
 
-/** The lines of a file, whatever its encoding and line ends. `what` and `flag` name it in errors, which quote no content. */
-export function readLines(path: string, what: string, flag: string): string[] {
+/**
+ * The lines of a file in UTF-8, or in UTF-16 with a byte-order mark. `what` and `flag` name the file
+ * in errors, which quote no content. A line that `isIgnored` may be in any encoding.
+ */
+export function readLines(path: string, what: string, flag: string, isIgnored?: (line: string) => boolean): string[] {
+  // The label keeps the library from looking for an HTML page's declaration of its encoding. A mark wins over it.
+  const text = decodeBuffer(readSmallFile(path, what, flag), { transportLayerEncodingLabel: 'utf-8' });
+  if (text.includes('\0')) {
+    throw new UsageError(
+      `${path} holds zero bytes, as UTF-16 without a byte-order mark and UTF-32 do: save the ${what} as UTF-8`,
+    );
+  }
+  const lines = text.split(/\r\n|\r|\n/);
+  const unreadable = lines.findIndex((line) => line.includes(REPLACEMENT_CHARACTER) && !isIgnored?.(line));
+  if (unreadable < 0) return lines;
+  throw new UsageError(
+    `${path}, line ${unreadable + 1}: this is not UTF-8, and may be Windows-1252 or Latin-1: save the ${what} as UTF-8`,
+  );
+}
+
+/** The path may name a pipe or a device, which has no size to ask for. */
+function readSmallFile(path: string, what: string, flag: string): Buffer {
   const buffer = Buffer.alloc(MAX_BYTES + 1);
   let bytes = 0;
   try {
@@ -24,16 +46,5 @@ export function readLines(path: string, what: string, flag: string): string[] {
   if (bytes > MAX_BYTES) {
     throw new UsageError(`${path} is over ${formatSize(MAX_BYTES)}, too long for the ${what}: check ${flag}`);
   }
-  return decode(buffer.subarray(0, bytes)).split(/\r\n|\r|\n/);
-}
-
-/** Such a file starts with an ASCII character, so a zero beside it gives UTF-16 away even without a mark. */
-function decode(bytes: Buffer): string {
-  if ((bytes[0] === 0xff && bytes[1] === 0xfe) || bytes[1] === 0) return new TextDecoder('utf-16le').decode(bytes);
-  if ((bytes[0] === 0xfe && bytes[1] === 0xff) || bytes[0] === 0) return new TextDecoder('utf-16be').decode(bytes);
-  try {
-    return new TextDecoder('utf-8', { fatal: true }).decode(bytes);
-  } catch {
-    return new TextDecoder('windows-1252').decode(bytes);
-  }
+  return buffer.subarray(0, bytes);
 }

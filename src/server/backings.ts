@@ -1,8 +1,10 @@
 /** Opens the backings of volumes, and adds what is known of the arrays under them. */
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { arrayHealth, describeArray } from '../../raid/describe.js';
+import { deviceHolding, nodeOf } from '../../raid/sysfs.js';
 import { openBacking, reopenBacking } from '../backing/open.js';
-import type { Backing, BackingIdentity } from '../block/backing.js';
+import type { Backing, BackingIdentity, ReadableDevice } from '../block/backing.js';
 import type { CallOptions, DeviceInfo, Extent } from '../block/block-device.js';
 import type { Completion } from '../base/steps.js';
 import { HibachiError } from '../base/errors.js';
@@ -12,15 +14,8 @@ import { formatNbdUri, isNbdUri, parseNbdUri } from '../net/nbd/uri.js';
 import { hasMagic } from '../store/devices.js';
 import type { ArrayState, AttachRequest } from './control/service.js';
 
-/** What raid/ knows, which lies above this layer. */
-export interface ArrayProbe {
-  describeArray(path: string): { readonly geometry?: ArrayGeometry; readonly warning?: string } | undefined;
-  arrayHealth(path: string): ArrayState | undefined;
-}
-
 export interface BackingsOptions {
-  readonly arrays?: ArrayProbe;
-  /** For hardware RAID, which tells Linux nothing. It wins over what `arrays` finds. */
+  /** For hardware RAID, which tells Linux nothing. It wins over what md says. */
   readonly geometryOf?: (volume: string) => ArrayGeometry | undefined;
   /** Leaves the other volumes unopened, so that a job on one, and its `trust`, cannot touch them. */
   readonly onlyVolumes?: readonly string[];
@@ -31,9 +26,18 @@ export function absoluteLocation(location: string): string {
   return isNbdUri(location) ? formatNbdUri(parseNbdUri(location)) : resolve(location);
 }
 
+/** Finds the md array under a path now, so that its health can later be read without a look at a file system that may hang. */
+export function watchArray(path: string): () => ArrayState | undefined {
+  const device = deviceHolding(path);
+  if (!device || !arrayHealth(path)) return () => undefined;
+  // A container may lack the node.
+  const node = existsSync(nodeOf(device)) ? nodeOf(device) : path;
+  return () => arrayHealth(node);
+}
+
 export class Backings {
-  /** Only these are asked for their health: to look at any other path might hang with its file system. */
-  private readonly onArrays = new Set<string>();
+  /** By the backing's location. */
+  private readonly arrays = new Map<string, () => ArrayState | undefined>();
 
   constructor(
     private readonly cachePath: string,
@@ -64,14 +68,15 @@ export class Backings {
   }
 
   healthAt(location: string): ArrayState | undefined {
-    return this.onArrays.has(location) ? this.options.arrays?.arrayHealth(location) : undefined;
+    return this.arrays.get(location)?.();
   }
 
   private describe(backing: Backing, volume: string): Backing {
     const { kind, location } = backing.identity;
     const findGeometry = (): ArrayGeometry | undefined => {
-      const array = kind === 'nbd' ? undefined : this.options.arrays?.describeArray(location);
-      if (array) this.onArrays.add(location);
+      const array = kind === 'nbd' ? undefined : describeArray(location);
+      if (array) this.arrays.set(location, watchArray(location));
+      else this.arrays.delete(location);
       if (array?.warning) this.log.warn({ volume }, array.warning);
       return this.options.geometryOf?.(volume) ?? array?.geometry;
     };
@@ -130,10 +135,12 @@ class StripedBacking implements Backing {
   extents = (offsetBytes: number, lengthBytes: number): Promise<Extent[]> =>
     this.inner.extents(offsetBytes, lengthBytes);
   refresh = (): Promise<void> => this.inner.refresh();
+  checkReconnections = (check: (found: ReadableDevice) => Promise<void>): void =>
+    this.inner.checkReconnections?.(check);
   close = (): Promise<void> => this.inner.close();
 
   private describe(): DeviceInfo {
-    const { sizeBytes, sectorBytes, readOnly, geometry } = this.inner.info;
-    return { sizeBytes, sectorBytes, readOnly, geometry: this.findGeometry() ?? geometry };
+    const { info } = this.inner;
+    return { ...info, geometry: this.findGeometry() ?? info.geometry };
   }
 }

@@ -1,17 +1,27 @@
+import type { Cancellation } from '../base/cancellation.js';
 import { HibachiError } from '../base/errors.js';
 import type { ExportTable } from '../block/export.js';
 import { SILENT_LOG, type Log } from '../base/log.js';
 import type { SettingTexts } from '../base/setting.js';
 import { VERSION } from '../base/version.js';
-import { Engine } from '../engine/engine.js';
-import type { CheckReport, DrainReport, Management } from '../engine/management.js';
+import { Engine, type EngineOptions } from '../engine/engine.js';
+import type { CheckReport, DrainReport } from '../engine/management.js';
 import { isCache } from '../engine/offline.js';
 import type { NvramDriver, CacheDeviceOptions } from '../store/devices.js';
-import { Backings, type BackingsOptions } from './backings.js';
+import { Backings, watchArray, type BackingsOptions } from './backings.js';
 import { startControlServer, type ControlServer } from './control/server.js';
-import { settleDram } from './dram.js';
+import { memoryNeeded, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
-import type { AttachRequest, CacheService, LiveStatus } from './control/service.js';
+import type {
+  ArrayState,
+  AttachRequest,
+  CacheService,
+  DetachRequest,
+  LiveStatus,
+  SetRequest,
+} from './control/service.js';
+import { healthOf } from './monitoring/health.js';
+import { VolatileGuard } from './volatile-guard.js';
 
 export type DriverOptions = Pick<CacheDeviceOptions, 'driver' | 'completion' | 'ioUring'>;
 
@@ -24,20 +34,35 @@ export interface CacheOptions extends DriverOptions, BackingsOptions {
   readonly trust?: 'cache' | 'backing';
   /** False leaves out timed work, such as idle write-back, and the warm restart. */
   readonly background?: boolean;
+  /** Accepts a cache that a reboot erases, in front of backings that it does not. */
+  readonly volatile?: boolean;
+  readonly serving?: Serving;
   readonly log?: Log;
 }
 
-/** What a server adds to its cache's status. */
+/** What the cache needs to know from whoever serves its exports to hosts. */
 export interface Serving {
-  readonly stopping: boolean;
+  /** Who is connected to the volume. While anyone is, `detach` takes `force`. */
+  hosts(volume: string): string[];
   uris(volume: string): string[];
-  recording(): LiveStatus['recording'];
+  readonly phase?: LiveStatus['phase'];
+  /** The most that hosts' requests take. */
+  readonly memoryBytes?: number;
+  recording?(): LiveStatus['recording'];
 }
 
-/** A cache that this process holds: its engine, the backings of its volumes, and its control socket. */
+interface CacheParts {
+  readonly engine: Engine;
+  readonly backings: Backings;
+  readonly guard: VolatileGuard;
+  /** The volumes that were attached with `volatile`. */
+  readonly volatileVolumes: Set<string>;
+  readonly cacheArray: () => ArrayState | undefined;
+  readonly control: ControlServer;
+}
+
+/** A cache that this process has open: its engine, the backings of its volumes, and its control socket. */
 export class Cache implements CacheService {
-  /** Set by whoever serves the exports to hosts. */
-  serving: Serving | undefined;
   private readonly openedAtMs = performance.now();
   private closing: Promise<void> | undefined;
 
@@ -45,25 +70,43 @@ export class Cache implements CacheService {
   static async open(cachePath: string, options: CacheOptions = {}): Promise<Cache> {
     const { driver: kind, completion, ioUring } = options;
     const { server, driver } = await reachCache(cachePath, { driver: kind, completion, ioUring });
-    if (server) throw await heldBy(server, cachePath);
-    return Cache.onDevice(cachePath, driver, options);
+    if (server) throw await inUseBy(server, cachePath);
+    return Cache.onDevice(cachePath, driver, options, 'hosts');
   }
 
-  /** As `open`, with the device open already. It owns the driver from here on. */
-  static async onDevice(cachePath: string, driver: NvramDriver, options: CacheOptions): Promise<Cache> {
-    const { log = SILENT_LOG, settings = {}, trust, background } = options;
+  /**
+   * @internal As `open`, with the device open already. It owns the driver from here on. Maintenance takes no writes, so
+   * it may open a volatile cache unasked: that is how its data is saved.
+   */
+  static async onDevice(
+    cachePath: string,
+    driver: NvramDriver,
+    options: CacheOptions,
+    purpose: 'hosts' | 'maintenance',
+  ): Promise<Cache> {
+    const { log = SILENT_LOG, settings, trust, background, serving } = options;
     const backings = new Backings(cachePath, log, options);
+    const guard = new VolatileGuard(cachePath, driver.info);
+    const volatileVolumes = new Set<string>();
+    const openBacking: EngineOptions['openBacking'] = async (identity, volume) => {
+      const accepted = purpose === 'maintenance' || options.volatile || volatileVolumes.has(volume.name);
+      return guard.admit(await backings.reopen(identity, volume), accepted);
+    };
     let control: ControlServer | undefined;
     let settle!: (cache: CacheService | Promise<never>) => void;
     const opened = new Promise<CacheService>((resolve) => (settle = resolve));
     opened.catch(() => undefined);
     try {
       await requireCache(cachePath, driver);
-      const dramBytes = settleDram(driver.info.sizeBytes, options.dramBytes);
+      const dramBytes = settleDram(driver.info.sizeBytes, options.dramBytes, undefined, serving?.memoryBytes);
       control = await startControlServer(cachePath, opened, log);
-      const openBacking = backings.reopen.bind(backings);
+      const cacheArray = watchArray(cachePath);
       const engine = await Engine.open({ driver, openBacking, dramBytes, settings, trust, background, log });
-      const cache = new Cache(engine, backings, control, settings);
+      if (guard.refusal) {
+        await engine.close();
+        throw guard.refusal;
+      }
+      const cache = new Cache({ engine, backings, guard, volatileVolumes, cacheArray, control }, options);
       settle(cache);
       return cache;
     } catch (error) {
@@ -75,78 +118,91 @@ export class Cache implements CacheService {
   }
 
   private constructor(
-    private readonly engine: Management,
-    private readonly backings: Backings,
-    private readonly control: ControlServer,
-    private readonly overrides: SettingTexts,
+    private readonly parts: CacheParts,
+    private readonly options: CacheOptions,
   ) {}
 
   /** The volumes as block devices, for this process or for a front end. */
   get exports(): ExportTable {
-    return this.engine.exports;
+    return this.parts.engine.exports;
   }
 
+  /** It waits for no device. */
   async status(): Promise<LiveStatus> {
-    const status = this.engine.status();
-    const { serving } = this;
-    return {
-      running: true,
-      phase: serving === undefined ? 'open' : serving.stopping ? 'stopping' : 'serving',
+    const { engine, backings, cacheArray } = this.parts;
+    const { serving, settings = {} } = this.options;
+    const status = engine.status();
+    const facts = {
+      running: true as const,
+      phase: serving ? (serving.phase ?? 'serving') : 'open',
       version: VERSION,
       pid: process.pid,
       uptimeSeconds: (performance.now() - this.openedAtMs) / 1000,
       ...status,
-      overrides: this.overrides,
-      recording: serving?.recording(),
+      memoryNeededBytes: memoryNeeded(status.device.sizeBytes, status.dramBytes, serving?.memoryBytes ?? 0),
+      cacheArray: cacheArray(),
+      overrides: settings,
+      recording: serving?.recording?.(),
       volumes: status.volumes.map((volume) => ({
         ...volume,
         uris: (this.exports.find(volume.name) && serving?.uris(volume.name)) ?? [],
-        array: this.backings.healthAt(volume.backing),
+        hosts: serving?.hosts(volume.name) ?? [],
+        array: backings.healthAt(volume.backing),
       })),
     };
+    return { ...facts, health: healthOf(facts) };
   }
 
   async attach(request: AttachRequest): Promise<void> {
-    const { name, lun, serial, naa } = request;
-    if (request.adopt) {
-      const readOnly = this.engine.status().volumes.find((volume) => volume.name === name)?.readOnly;
-      return this.engine.adopt(name, await this.backings.open({ ...request, readOnly }));
+    const { engine, backings, guard, volatileVolumes } = this.parts;
+    const { name, lun, serial, naa, adopt, volatile } = request;
+    const { readOnly } = (adopt && engine.status().volumes.find((volume) => volume.name === name)) || request;
+    const backing = await guard.admit(await backings.open({ ...request, readOnly }), volatile || this.options.volatile);
+    await (adopt ? engine.adopt(name, backing) : engine.attach(backing, { name, readOnly, lun, serial, naa }));
+    if (volatile) volatileVolumes.add(name);
+  }
+
+  async detach({ name, discardDirty, force }: DetachRequest, cancellation?: Cancellation): Promise<void> {
+    if (!force) this.refuseUnderHosts(name);
+    if (!force && !discardDirty && this.options.serving) {
+      // A drain can take hours, and a host may connect meanwhile. After this one, the engine's own has nothing to do.
+      await this.drain({ volume: name }, cancellation);
+      this.refuseUnderHosts(name);
     }
-    await this.engine.attach(await this.backings.open(request), { name, readOnly: request.readOnly, lun, serial, naa });
+    await this.parts.engine.detach(name, { discardDirty });
   }
 
-  detach({ name, discardDirty }: { readonly name: string; readonly discardDirty?: boolean }): Promise<void> {
-    return this.engine.detach(name, { discardDirty });
-  }
-
-  drain({ volume }: { readonly volume?: string } = {}): Promise<DrainReport> {
-    return this.engine.drain(volume);
+  drain({ volume }: { readonly volume?: string } = {}, cancellation?: Cancellation): Promise<DrainReport> {
+    void cancellation;
+    return this.parts.engine.drain(volume);
   }
 
   /** Reads and checks every dirty page. */
   verify(): Promise<CheckReport> {
-    return this.engine.verify();
+    return this.parts.engine.verify();
   }
 
-  set({
-    key,
-    value,
-    volume,
-  }: {
-    readonly key: string;
-    readonly value: string;
-    readonly volume?: string;
-  }): Promise<void> {
-    return this.engine.set(key, value, volume);
+  set({ key, value, volume }: SetRequest): Promise<void> {
+    return this.parts.engine.set(key, value, volume);
   }
 
   /** Commits and lets the devices go. It does not drain: dirty data stays in the cache. */
   close(): Promise<void> {
-    return (this.closing ??= this.engine.close().finally(() => this.control.close()));
+    const { engine, control } = this.parts;
+    return (this.closing ??= engine.close().finally(() => control.close()));
+  }
+
+  private refuseUnderHosts(volume: string): void {
+    const hosts = this.options.serving?.hosts(volume) ?? [];
+    if (hosts.length === 0) return;
+    throw new HibachiError(
+      `volume ${volume} is in use by ${hosts.join(', ')}. Unmount and disconnect it there, or add --force to cut ` +
+        'them off, which loses what they have not sent',
+    );
   }
 }
 
-export async function heldBy(server: CacheService, cachePath: string): Promise<HibachiError> {
+export async function inUseBy(server: CacheService, cachePath: string): Promise<HibachiError> {
   const pid = await server.status().then(
     (status) => ` (pid ${status.pid})`,
     () => '',

@@ -7,7 +7,7 @@ import type { CacheOptions } from './cache.js';
 import { withDevice } from './operate.js';
 import { reachCache } from './reach.js';
 
-export interface CheckOptions extends Pick<CacheOptions, 'arrays' | 'log' | 'trust'> {
+export interface CheckOptions extends Pick<CacheOptions, 'log' | 'trust'> {
   /** Drains what is good. With no server running, it then gives up what is damaged. */
   readonly salvage?: boolean;
   /** Hears what is lost before anything is given up. */
@@ -32,7 +32,7 @@ export async function verifyCache(cachePath: string, options: CheckOptions = {})
     onChecked?.(report);
     return { ...report, running: !!server, drain: salvage ? await server?.drain({}) : undefined, salvaged: false };
   }
-  const backings = new Backings(cachePath, log, options);
+  const backings = new Backings(cachePath, log);
   const { check, drain, complete } = await withDevice(cachePath, driver, () =>
     salvageCache({ driver, openBacking: backings.reopen.bind(backings), trust, log, onChecked, onProgress }),
   );

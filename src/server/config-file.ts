@@ -1,36 +1,61 @@
 /** Reads a TOML file of `key = value` lines, however an editor saved it, and reports each mistake by line and key. */
 import { parse, TomlError } from 'smol-toml';
-import { UsageError } from '../base/errors.js';
-import { checkKey } from '../base/setting.js';
+import { z } from 'zod';
+import { messageOf, UsageError } from '../base/errors.js';
+import { checkKey, type ValueType } from '../base/setting.js';
 import { readLines } from '../base/text-file.js';
 
 export interface ConfigKey {
+  readonly type: ValueType<unknown>;
   /** It takes a list. */
   readonly repeats?: boolean;
-  readonly type: { parse(text: string): unknown };
+  /** Why a file may not have it. */
+  readonly onlyAsFlag?: string;
 }
 
 /** Values as a user would type them after the flag, by key. */
 export type ConfigTexts = Record<string, string[]>;
 
 export function readConfigFile(path: string, keys: Readonly<Record<string, ConfigKey>>): ConfigTexts {
-  const lines = readLines(path, 'config file', '--config');
+  const lines = readLines(path, 'config file', '--config', (line) => line.trimStart().startsWith('#'));
   const texts: ConfigTexts = {};
   for (const [written, value] of Object.entries(parseToml(path, lines))) {
     const key = written.toLowerCase().replaceAll('_', '-');
     try {
-      if (typeof value === 'object' && !Array.isArray(value) && !(value instanceof Date)) {
+      if (TABLE.safeParse(value).success) {
         throw new UsageError(`${JSON.stringify(written)} is a table: write each setting as key = value, in no table`);
       }
       checkKey(key, Object.keys(keys));
       if (Object.hasOwn(texts, key)) throw new UsageError(`${key} is set twice: remove one`);
-      texts[key] = textsOf(key, value, keys[key]);
+      const checked = schemaOf(key, keys[key]).safeParse([value].flat());
+      if (Array.isArray(value) && !keys[key].repeats) throw new UsageError(`${key} takes one value, not a list`);
+      if (!checked.success) throw new UsageError(checked.error.issues[0].message);
+      texts[key] = checked.data;
     } catch (error) {
       if (!(error instanceof UsageError)) throw error;
       throw new UsageError(`${path}, line ${lineOf(written, lines)}: ${error.message}`);
     }
   }
   return texts;
+}
+
+const TABLE = z.record(z.string(), z.unknown());
+
+/** Takes a key's TOML values, and gives them as texts that its type accepts. */
+function schemaOf(key: string, { type, onlyAsFlag }: ConfigKey): z.ZodType<string[]> {
+  if (onlyAsFlag) return z.never(`${key} ${onlyAsFlag}`);
+  const isSwitch = type.placeholder.split('|').includes('off');
+  const value = z
+    .union([z.string(), z.number(), z.bigint(), z.boolean()], `${key}: write the value as text in quotes`)
+    .transform((given) => (typeof given === 'boolean' && isSwitch ? (given ? 'on' : 'off') : String(given)))
+    .superRefine((text, context) => {
+      try {
+        type.parse(text);
+      } catch (error) {
+        context.addIssue(`${key}: ${messageOf(error)}`);
+      }
+    });
+  return z.array(value);
 }
 
 function parseToml(path: string, lines: readonly string[]): Record<string, unknown> {
@@ -58,19 +83,6 @@ function explain(line: string, cause: string): string {
   if (value === '') return `${key} has no value: give it one, or remove the line`;
   if (/^["'[]/.test(value)) return `${key}: ${cause}: check its quotes, brackets and backslashes`;
   return `${key}: the value needs quotes: write ${key} = ${JSON.stringify(value)}`;
-}
-
-function textsOf(key: string, value: unknown, { repeats, type }: ConfigKey): string[] {
-  if (Array.isArray(value) && !repeats) throw new UsageError(`${key} takes one value, not a list`);
-  return [value].flat().map((item) => {
-    if (typeof item === 'object') throw new UsageError(`${key}: write the value as text in quotes`);
-    try {
-      type.parse(String(item));
-    } catch (error) {
-      throw error instanceof UsageError ? new UsageError(`${key}: ${error.message}`) : error;
-    }
-    return String(item);
-  });
 }
 
 function lineOf(key: string, lines: readonly string[]): number {

@@ -17,20 +17,23 @@ import {
   openCacheDevice,
 } from '../store/devices.js';
 import { Backings } from './backings.js';
-import { heldBy } from './cache.js';
+import { inUseBy } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
 import type { AttachRequest } from './control/service.js';
+import { VolatileGuard } from './volatile-guard.js';
 
 export interface CreateCacheOptions {
   /** Needed for a new file. Of a device, only this much is used. */
   readonly sizeBytes?: number;
   /** The first volume. */
-  readonly volume?: Omit<AttachRequest, 'adopt' | 'force'>;
+  readonly volume?: Omit<AttachRequest, 'adopt' | 'force' | 'volatile'>;
   /** Overwrites whatever the device holds, except a cache that may hold dirty data. */
   readonly force?: boolean;
   /** Overwrites a cache, and gives up its dirty data. */
   readonly discardDirty?: boolean;
+  /** Accepts a cache that a reboot erases, in front of a backing that it does not. */
+  readonly volatile?: boolean;
   readonly onProgress?: (fraction: number) => void;
 }
 
@@ -45,8 +48,12 @@ export async function createCache(cachePath: string, options: CreateCacheOptions
   if (sizeBytes !== undefined) checkSize(sizeBytes);
 
   const backings = new Backings(cachePath, SILENT_LOG);
-  const rehearseVolume = async (): Promise<number | undefined> =>
-    volume && rehearse(await backings.open(volume), options);
+  const guarded = (device: DriverInfo, backing: Backing): Promise<Backing> =>
+    new VolatileGuard(cachePath, device).admit(backing, options.volatile);
+  const rehearseVolume = async (device?: DriverInfo): Promise<number | undefined> => {
+    const backing = volume && (await backings.open(volume));
+    return backing && rehearse(device ? await guarded(device, backing) : backing, options);
+  };
   if (found === 'something') await checkTarget(cachePath, options, rehearseVolume);
   else await rehearseVolume();
 
@@ -54,7 +61,7 @@ export async function createCache(cachePath: string, options: CreateCacheOptions
   let driver: NvramDriver | undefined;
   try {
     driver = await openCacheDevice(cachePath, { createBytes: sizeBytes, resizeBytes: sizeBytes });
-    await build(driver, backing, options);
+    await build(driver, backing && (await guarded(driver.info, backing)), options);
     return driver.info;
   } catch (error) {
     if (driver && found === 'nothing') rmSync(cachePath, { force: true });
@@ -88,14 +95,14 @@ function checkSize(sizeBytes: number): void {
 async function checkTarget(
   cachePath: string,
   { sizeBytes, force, discardDirty }: CreateCacheOptions,
-  rehearseVolume: () => Promise<number | undefined>,
+  rehearseVolume: (device: DriverInfo) => Promise<number | undefined>,
 ): Promise<void> {
   const { server, driver } = await reachCache(cachePath, { readOnly: true });
-  if (server) throw await heldBy(server, cachePath);
+  if (server) throw await inUseBy(server, cachePath);
   try {
     const isOurs = await isCache(driver);
     if (isOurs && !discardDirty) await refuseDirty(cachePath, driver);
-    const backingBytes = await rehearseVolume();
+    const backingBytes = await rehearseVolume(driver.info);
     if (sizeBytes === undefined) checkSize(driver.info.sizeBytes);
     if (force || (isOurs && discardDirty)) return;
     if (isOurs)

@@ -8,17 +8,33 @@ const DEFAULT_SHARE = 1 / 4;
 /** Enough for a command that only drains or changes records. */
 export const MAINTENANCE_DRAM_BYTES = 2 ** 20;
 
-/** The size of the DRAM tier: the one asked for, or the default. Refuses a cache that would not fit in memory. */
-export function settleDram(cacheBytes: number, wantedBytes?: number, memory = availableMemory()): number {
+/**
+ * The size of the DRAM tier: the one asked for, or the default. Refuses a cache that would not fit in memory together
+ * with `hostBytes`, which is what hosts' requests may take.
+ */
+export function settleDram(
+  cacheBytes: number,
+  wantedBytes?: number,
+  memory = availableMemory(),
+  hostBytes = 0,
+): number {
   const bytes = wantedBytes ?? Math.min(memory.bytes * DEFAULT_SHARE, cacheBytes);
   const dramBytes = Math.max(1, Math.floor(bytes / PAGE_BYTES)) * PAGE_BYTES;
-  const neededBytes = Engine.memoryNeeded(cacheBytes, dramBytes);
+  const neededBytes = memoryNeeded(cacheBytes, dramBytes, hostBytes);
   if (neededBytes <= memory.bytes) return dramBytes;
+  const fits = (dram: number, hosts: number): boolean => memoryNeeded(cacheBytes, dram, hosts) <= memory.bytes;
   const more = memory.limitedBy === 'cgroup' ? "raise the cgroup's memory limit" : 'free some memory';
-  const tablesFit = Engine.memoryNeeded(cacheBytes, PAGE_BYTES) <= memory.bytes;
+  let less = 'use a smaller cache';
+  if (fits(PAGE_BYTES, hostBytes)) less = 'give a smaller --dram';
+  else if (fits(PAGE_BYTES, 0))
+    less = `lower the ${formatSize(hostBytes)} for hosts' requests: see the limits on memory and connections in --help`;
   throw new HibachiError(
     `a cache of ${formatSize(cacheBytes)} with ${formatSize(dramBytes)} of DRAM needs ${formatSize(neededBytes)} of ` +
-      `memory, and this ${memory.limitedBy} has ${formatSize(memory.bytes)} available: ${more}, or ` +
-      (tablesFit ? 'give a smaller --dram' : 'use a smaller cache'),
+      `memory, and this ${memory.limitedBy} has ${formatSize(memory.bytes)} available: ${more}, or ${less}`,
   );
+}
+
+/** At the peak. */
+export function memoryNeeded(cacheBytes: number, dramBytes: number, hostBytes: number): number {
+  return Engine.memoryNeeded(cacheBytes, dramBytes) + hostBytes;
 }

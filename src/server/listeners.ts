@@ -1,20 +1,24 @@
-/** Wires a cache to everything that listens for it: NBD, iSCSI, the metrics and the recorder. */
+/** Wires a cache to everything that listens for it: the front ends, the metrics and the recorder. */
 import { formatAddress } from '../net/address.js';
 import type { Log } from '../base/log.js';
 import type { Cache, Serving } from './cache.js';
 import type { MetricsServer } from './monitoring/metrics-server.js';
 import { observeExports } from './monitoring/observed-exports.js';
-import { Recorder, type RecordingStatus } from './monitoring/recorder.js';
+import { Recorder, RECORDER_BYTES, type RecordingStatus } from './monitoring/recorder.js';
 import { RequestStats } from './monitoring/request-stats.js';
-import { checkIscsiAccess, startIscsiServer } from '../frontend/iscsi/server.js';
-import { loadIscsiOptions, type IscsiTargetOptions } from '../frontend/iscsi/settings.js';
-import { checkNbdOptions, startNbdServer } from '../frontend/nbd/server.js';
+import {
+  FRONT_ENDS,
+  frontEndMemoryBytes,
+  type FrontEnd,
+  type FrontEndOptions,
+  type RunningFrontEnd,
+} from '../frontend/registry.js';
 import type { ServeSettings } from './settings.js';
 
-export class FrontEnds implements Serving {
-  stopping = false;
-  private readonly iscsiOptions: IscsiTargetOptions;
-  private readonly servers: { uris(volume: string): string[]; close(): Promise<void> }[] = [];
+export class Listeners implements Serving {
+  readonly memoryBytes: number;
+  phase: Serving['phase'] = 'open';
+  private readonly servers: RunningFrontEnd[] = [];
   private metrics: MetricsServer | undefined;
   private recorder: Recorder | undefined;
 
@@ -23,14 +27,14 @@ export class FrontEnds implements Serving {
     private readonly settings: ServeSettings,
     private readonly log: Log,
   ) {
-    checkNbdOptions({ addresses: settings.nbd, settings: settings.given });
-    this.iscsiOptions = loadIscsiOptions(settings.given, log);
-    checkIscsiAccess(settings.iscsi, this.iscsiOptions);
+    for (const frontEnd of FRONT_ENDS) frontEnd.check(this.optionsOf(frontEnd));
+    const recorderBytes = settings.record === undefined ? 0 : RECORDER_BYTES;
+    this.memoryBytes = frontEndMemoryBytes((frontEnd) => this.optionsOf(frontEnd)) + recorderBytes;
   }
 
   async start(cache: Cache): Promise<void> {
     const { log } = this;
-    const { nbd, iscsi, metrics, record, given } = this.settings;
+    const { metrics, record } = this.settings;
     const requests = metrics && new RequestStats();
     if (record !== undefined) this.recorder = await Recorder.open(record, log);
     const watchers = [requests, this.recorder].filter((watcher) => watcher !== undefined);
@@ -40,14 +44,19 @@ export class FrontEnds implements Serving {
       const { startMetricsServer } = await import('./monitoring/metrics-server.js');
       this.metrics = await startMetricsServer({ address: metrics, status: () => cache.status(), requests, log });
     }
-    if (nbd.length > 0) this.servers.push(await startNbdServer({ exports, addresses: nbd, settings: given, log }));
-    if (iscsi.length > 0)
-      this.servers.push(await startIscsiServer({ ...this.iscsiOptions, exports, addresses: iscsi, log }));
-    cache.serving = this;
+    for (const frontEnd of FRONT_ENDS) {
+      const options = { ...this.optionsOf(frontEnd), log };
+      if (options.addresses.length > 0) this.servers.push(await frontEnd.start(exports, options));
+    }
+    this.phase = 'serving';
   }
 
   uris(volume: string): string[] {
-    return this.stopping ? [] : this.servers.flatMap((server) => server.uris(volume));
+    return this.servers.flatMap((server) => server.uris(volume));
+  }
+
+  hosts(volume: string): string[] {
+    return this.servers.flatMap((server) => server.hosts(volume));
   }
 
   metricsUrl(): string | undefined {
@@ -61,7 +70,7 @@ export class FrontEnds implements Serving {
 
   /** The metrics stay, so that the drain can be watched. */
   async dismissHosts(): Promise<void> {
-    this.stopping = true;
+    this.phase = 'stopping';
     await Promise.all(this.servers.splice(0).map((server) => server.close()));
   }
 
@@ -69,5 +78,10 @@ export class FrontEnds implements Serving {
     this.metrics?.close();
     await this.dismissHosts();
     await this.recorder?.close();
+  }
+
+  private optionsOf({ name }: FrontEnd): FrontEndOptions {
+    const { addresses, given, 'local-user': localUsers } = this.settings;
+    return { addresses: addresses[name], settings: given, localUsers };
   }
 }

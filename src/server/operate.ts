@@ -1,7 +1,7 @@
 /** Commands work the same with a server and without: this finds the one, or stands in for it. */
+import { arrayHealth, describeArray } from '../../raid/describe.js';
 import { inspectCache } from '../engine/offline.js';
 import type { NvramDriver } from '../store/devices.js';
-import type { ArrayProbe } from './backings.js';
 import { Cache, requireCache, type CacheOptions } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES } from './dram.js';
 import { HangUpError } from './control/message.js';
@@ -16,11 +16,16 @@ export async function withCache<T>(
 ): Promise<T> {
   const { server, driver } = await reachCache(cachePath);
   if (server) return work(server);
-  const cache = await Cache.onDevice(cachePath, driver, {
-    dramBytes: MAINTENANCE_DRAM_BYTES,
-    background: false,
-    ...options,
-  });
+  const cache = await Cache.onDevice(
+    cachePath,
+    driver,
+    {
+      dramBytes: MAINTENANCE_DRAM_BYTES,
+      background: false,
+      ...options,
+    },
+    'maintenance',
+  );
   try {
     return await work(cache);
   } finally {
@@ -39,25 +44,21 @@ export async function withDevice<T>(cachePath: string, driver: NvramDriver, work
 }
 
 /** From the running server; or, if there is none, from the device, which it does not change. */
-export async function readStatus(cachePath: string, arrays?: ArrayProbe): Promise<CacheStatus> {
+export async function readStatus(cachePath: string): Promise<CacheStatus> {
   // A server that stops in mid-answer leaves a device to read.
-  return readOnce(cachePath, arrays).catch((error: unknown) => {
-    if (error instanceof HangUpError) return readOnce(cachePath, arrays);
+  return readOnce(cachePath).catch((error: unknown) => {
+    if (error instanceof HangUpError) return readOnce(cachePath);
     throw error;
   });
 }
 
-async function readOnce(cachePath: string, arrays: ArrayProbe | undefined): Promise<CacheStatus> {
+async function readOnce(cachePath: string): Promise<CacheStatus> {
   const { server, driver } = await reachCache(cachePath, { readOnly: true });
   if (server) return server.status();
   const stored = await withDevice(cachePath, driver, () => inspectCache(driver));
   const volumes = stored.volumes.map((volume) => {
-    const probe = volume.identity.kind === 'nbd' ? undefined : arrays;
-    return {
-      ...volume,
-      geometry: probe?.describeArray(volume.backing)?.geometry,
-      array: probe?.arrayHealth(volume.backing),
-    };
+    const array = volume.identity.kind === 'nbd' ? undefined : describeArray(volume.backing);
+    return { ...volume, geometry: array?.geometry, array: array?.health };
   });
-  return { running: false, ...stored, volumes };
+  return { running: false, ...stored, cacheArray: arrayHealth(cachePath), volumes };
 }

@@ -2,11 +2,12 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { SERVE_SETTING_GROUPS, serveSettingsFrom } from '../../src/server/settings.js';
+import { serveSettingsFrom } from '../../cli/appliance/serve-options.js';
+import { SERVE_SETTING_GROUPS } from '../../src/server/settings.js';
 import { parseNaa } from '../../cli/appliance/volume-options.js';
 import { UsageError } from '../../src/base/errors.js';
 import { PACKAGE_ROOT } from '../../src/base/version.js';
-import { scratchFolder } from '../support/run.js';
+import { run, scratchFolder } from '../support/run.js';
 import { serve, statusOf } from '../support/serve.js';
 import { expectRefusal, newCache } from './fixtures.js';
 
@@ -31,9 +32,9 @@ describe('a config file', () => {
     ['from a web page', CLEAN.replaceAll(' = ', '\u00a0=\u00a0')],
     ['from Notepad', `\ufeff${CLEAN.replaceAll('\n', '\r\n')}`],
     ['from PowerShell', Buffer.from(`\ufeff${CLEAN.replaceAll('\n', '\r\n')}`, 'utf16le')],
-    ['in big-endian UTF-16 with no mark', Buffer.from(CLEAN, 'utf16le').swap16()],
+    ['in big-endian UTF-16', Buffer.from(`\ufeff${CLEAN}`, 'utf16le').swap16()],
     [
-      'in Latin-1, with old Mac line ends and none at the end',
+      'with a comment in Latin-1, old Mac line ends and none at the end',
       Buffer.from(CLEAN.trim().replaceAll('\n', '\r'), 'latin1'),
     ],
     [
@@ -52,7 +53,7 @@ describe('a config file', () => {
     expect(read(content)).toMatchObject({
       cache: '/dev/cache',
       dram: 8 * 2 ** 30,
-      nbd: [{ host: '127.0.0.1', port: 10809 }, { path: '/run/nbd.sock' }],
+      addresses: { nbd: [{ host: '127.0.0.1', port: 10809 }, { path: '/run/nbd.sock' }] },
       'keep-dirty': true,
       'log-level': 'warn',
       overrides: { mode: 'write-through', obp: '5' },
@@ -61,7 +62,7 @@ describe('a config file', () => {
 
   it.each([
     ['max-drity = "1G"', /line 9: unknown setting "max-drity": did you mean max-dirty\?/],
-    ['policy = "lru"', /line 9: policy: "lru" is not one of hibachi/],
+    ['policy = "fifo"', /line 9: policy: "fifo" is not one of .*hibachi/],
     ['max-dirty = 8G', /line 9: max-dirty: .*write max-dirty = "8G"/],
     ['max-dirty = “8G”', /line 9: max-dirty: the quotes are typographic/],
     ['max-dirty =', /line 9: max-dirty has no value/],
@@ -70,10 +71,37 @@ describe('a config file', () => {
     ['DRAM = "1G"', /line 9: dram is set twice/],
     ['[serve]', /line 9: "serve" is a table/],
     ['iscsi = ["3260"]', /line 9: iscsi: "3260" is not an address/],
+    ['trust = "cache"', /line 9: trust here would settle every later conflict.*--trust/],
+    ['max-dirty-age = 2026-01-01', /line 9: max-dirty-age: write the value as text/],
+    ['iscsi = [["127.0.0.1:1"]]', /line 9: iscsi: write the value as text/],
     ['constructor = 1', /line 9: unknown setting/],
     ['#'.repeat(70_000), /over 64 KiB/],
   ])('names the line and key of mistake %#', (line, message) => {
     expect(() => read(CLEAN + line)).toThrow(message);
+  });
+
+  it.each([
+    [Buffer.from(CLEAN, 'utf16le'), /UTF-16 without a byte-order mark.*save the config file as UTF-8/],
+    [Buffer.from(CLEAN.replace('/dev/cache', '/caf\xe9'), 'latin1'), /line 2: this is not UTF-8.*Windows-1252/],
+  ])('in an encoding that cannot be told for sure is refused by name, case %#', (content, message) => {
+    expect(() => read(content)).toThrow(message);
+  });
+
+  it('is not taken for a web page that declares its encoding', () => {
+    expect(read('# <meta charset="koi8-r">\ncache = "/café"').cache).toBe('/café');
+  });
+
+  it('takes both spellings of every switch', () => {
+    const settings = Object.values(SERVE_SETTING_GROUPS).flatMap(Object.entries);
+    const spellings = settings.flatMap(([key, { type }]) =>
+      Object.entries({ on: 'true', off: 'false' })
+        .filter(([word]) => /\boff\b/.test(type.placeholder) && type.placeholder.split('|').includes(word))
+        .map(([word, literal]) => [key, word, literal]),
+    );
+    expect(spellings).toContainEqual(['warm-restart', 'off', 'false']);
+    for (const [key, word, literal] of spellings) {
+      expect(read(`cache = "/c"\n${key} = ${literal}`)).toEqual(read(`cache = "/c"\n${key} = "${word}"`));
+    }
   });
 
   it('is read or refused as wrong usage, whatever is done to it', () => {
@@ -103,7 +131,7 @@ describe('a config file', () => {
     const here = (name) => join(dirname(path), name);
     expect(settings).toMatchObject({
       cache: here('c.img'),
-      nbd: [{ path: here('n.sock') }],
+      addresses: { nbd: [{ path: here('n.sock') }] },
       dram: 2 ** 31,
       given: { 'tls-psk': here('keys') },
     });
@@ -128,27 +156,18 @@ describe('a config file', () => {
   });
 });
 
+it('has the tables of settings and metrics in the docs up to date: "npm run docs" writes them', async () => {
+  const script = join(PACKAGE_ROOT, 'scripts/docs.js');
+  expect(await run(process.execPath, [script, '--check'])).toEqual({ code: 0, stdout: '', stderr: '' });
+});
+
 describe("serve's settings", () => {
   it('listen on loopback by default', () => {
-    expect(serveSettingsFrom('cache.img', {})).toMatchObject({ nbd: [{ host: '127.0.0.1', port: 10809 }], iscsi: [] });
-    expect(serveSettingsFrom('cache.img', { iscsi: ['127.0.0.1:3260'] }).nbd).toEqual([]);
-  });
-
-  it('are each in docs/configuration.md, with their values and defaults, and nothing else is', () => {
-    const page = readFileSync(join(PACKAGE_ROOT, 'docs/configuration.md'), 'utf8');
-    const cellsOf = (row) =>
-      row
-        .split(/(?<!\\)\|/)
-        .slice(1, 4)
-        .map((cell) => cell.trim().replace(/[`\\]/g, ''));
-    const documented = page
-      .slice(page.indexOf('## Server'))
-      .match(/^\| `.*/gm)
-      .map(cellsOf);
-    const settings = Object.values(SERVE_SETTING_GROUPS).flatMap(Object.entries);
-    expect(documented.toSorted()).toEqual(
-      settings.map(([key, setting]) => [key, setting.type.placeholder, setting.default ?? '']).toSorted(),
-    );
+    expect(serveSettingsFrom('cache.img', {}).addresses).toEqual({
+      nbd: [{ host: '127.0.0.1', port: 10809 }],
+      iscsi: [],
+    });
+    expect(serveSettingsFrom('cache.img', { iscsi: ['127.0.0.1:3260'] }).addresses.nbd).toEqual([]);
   });
 });
 

@@ -201,18 +201,6 @@ describe('a cache', () => {
     const sizes = /needs [\d.]+ TiB of memory, and this (host|cgroup) has [\d.]+ [MGT]iB/;
     await expectRefusal(['serve', cache, '--dram', '15T'], [sizes, /smaller --dram/], { untouched: [cache] });
   });
-
-  it('in memory says that it is not durable', async () => {
-    const cache = join(scratchFolder('/dev/shm'), 'cache.img');
-    const { stderr } = await hibachi(['format', cache, '--size', '2M', '--backing', sparseFile(MIB)]);
-    expect(stderr).toMatch(/not durable/);
-    expect((await (await serve(cache)).stop()).stderr).toMatch(/not durable/);
-    const doctor = await hibachi(['doctor', cache, '--json']);
-    expect(doctor.code).toBe(1);
-    expect(JSON.parse(doctor.stdout).findings).toContainEqual(
-      expect.objectContaining({ check: 'persistence', level: 'fail' }),
-    );
-  });
 });
 
 describe('serve', () => {

@@ -45,7 +45,8 @@ describe('volumes', () => {
       '--naa',
       'naa.6001405ABCDEF0123456789abcdef012',
     );
-    await (await connect(uri)).write(DATA_AT, DATA);
+    const host = await connect(uri);
+    await host.write(DATA_AT, DATA);
     expectData(await readFrom(await connect(server.uri)), Buffer.alloc(DATA.length));
     expect((await statusOf(cache)).volumes).toMatchObject([
       { name: 'default', lun: 0, pageReads: 5, pageWrites: 0, dirtyBytes: 0 },
@@ -58,6 +59,8 @@ describe('volumes', () => {
         dirtyBytes: DATA_PAGES_BYTES,
       },
     ]);
+    await host.close();
+    await untilStatus(cache, ({ volumes }) => volumes[1].hosts.length === 0);
     await succeed(['detach', cache, 'vm']);
     expectData(bytesOf(second));
     await expect(connect(uri)).rejects.toThrow();

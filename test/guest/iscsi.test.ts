@@ -40,8 +40,8 @@ describeWith([...GUEST_TOOLS, 'iscsiadm', 'iscsid', 'mkfs.ext4'], 'open-iscsi', 
       'iscsid.conf': ISCSID_CONF,
     };
     for (const [name, text] of Object.entries(files)) writeFileSync(join(guest.share, name), text, { mode: 0o600 });
-    await guest.sh('hibachi format /run/cache --size 32M --backing /dev/vda');
-    const first = await startServer(guest, '/run/cache', FLAGS);
+    await guest.sh('hibachi format /run/cache --size 32M --backing /dev/vda --volatile');
+    const first = await startServer(guest, '/run/cache', `${FLAGS} --volatile`);
 
     const session = await guest.sh(`
       rm -rf /etc/iscsi/nodes /etc/iscsi/send_targets
@@ -62,7 +62,7 @@ describeWith([...GUEST_TOOLS, 'iscsiadm', 'iscsid', 'mkfs.ext4'], 'open-iscsi', 
     const load = synced.write();
     await load.more(4);
     expect((await first.stop('KILL')).code).toBe(137);
-    await startServer(guest, '/run/cache', FLAGS);
+    await startServer(guest, '/run/cache', `${FLAGS} --volatile`);
     await load.more(4);
     expect(await load.stop()).toMatchObject({ code: 0, stderr: '' });
 

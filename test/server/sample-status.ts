@@ -1,4 +1,5 @@
 import { zeroCounters } from '../../src/policy/contract/policy.js';
+import { healthOf } from '../../src/server/monitoring/health.js';
 
 const COUNTERS = 'pageReads pageWrites readHits writeHits arrayReads arrayWrites arrayBytesRead arrayBytesWritten';
 const MORE = 'arrayFlushes arrayErrors bypassedBytes dirtyBytes unwritableBytes lostBytes';
@@ -10,7 +11,7 @@ export function sampleVolume(changes = {}) {
 
 /** A healthy server's status, for what only presents one. */
 export function sampleStatus(changes = {}) {
-  return {
+  const facts = {
     ...zeroCounters(),
     ...{ running: true, version: '1.0.0', pid: 1, phase: 'serving', uptimeSeconds: 10, policy: 'hibachi' },
     ...{ dramBytes: 2 ** 23, nvramBytes: 2 ** 23, cleanBytes: 0, dirtyBytes: 0, obp: 0, commits: 0, waitingWrites: 0 },
@@ -18,4 +19,5 @@ export function sampleStatus(changes = {}) {
     volumes: [sampleVolume()],
     ...changes,
   };
+  return { ...facts, health: healthOf(facts) };
 }

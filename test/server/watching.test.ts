@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Dashboard, sparkline } from '../../cli/appliance/dashboard.js';
 import { SILENT_LOG } from '../../src/base/log.js';
-import { healthOf } from '../../src/server/monitoring/health.js';
+import { healthOf, logHealthChanges } from '../../src/server/monitoring/health.js';
 import { startMetricsServer } from '../../src/server/monitoring/metrics-server.js';
 import { renderMetrics } from '../../src/server/monitoring/metrics.js';
 import { observeExports } from '../../src/server/monitoring/observed-exports.js';
@@ -77,6 +77,7 @@ describe('health', () => {
       { volumes: [sampleVolume({ array: { device: '/dev/md0', state: 'degraded', summary: 'degraded' } })] },
     ],
     ['failing', { volumes: [sampleVolume({ array: { device: '/dev/md0', state: 'failed', summary: 'failed' } })] }],
+    ['degraded', { cacheArray: { device: '/dev/md1', state: 'degraded', summary: 'degraded' } }],
     ['failing', { cacheProblem: 'EIO' }],
     ['failing', { phase: 'stopping' }],
     ['failing', { volumes: [sampleVolume({ state: 'stalled' })] }],
@@ -94,6 +95,31 @@ describe('health', () => {
     onTestFinished(() => server.close());
     const response = await fetch(`http://127.0.0.1:${server.address.port}/health`);
     expect([response.status, (await response.json()).status]).toEqual([expected === 'failing' ? 503 : 200, expected]);
+    expect(await renderMetrics(status, new RequestStats())).toContain(`hibachi_health{status="${expected}"} 1`);
+  });
+
+  it('is logged when a fault begins or ends, and not at each step of a rebuild', async () => {
+    vi.useFakeTimers();
+    onTestFinished(() => void vi.useRealTimers());
+    const mirror = (summary) => ({ cacheArray: { device: '/dev/md1', state: 'degraded', summary } });
+    const moments = [
+      {},
+      mirror('1%'),
+      mirror('2%'),
+      { ...mirror('3%'), volumes: [sampleVolume({ state: 'stalled' })] },
+    ];
+    const lines = [];
+    const log = Object.fromEntries(
+      ['info', 'warn', 'error'].map((level) => [level, (_, text) => lines.push(`${level} ${text}`)]),
+    );
+    const stop = logHealthChanges(async () => sampleStatus(moments.shift()), log);
+    await vi.advanceTimersByTimeAsync(10_000);
+    stop();
+    expect(lines).toEqual([
+      'warn health is degraded; the array /dev/md1 of the cache is degraded: 1%',
+      'error health is failing; volume default is stalled; the array /dev/md1 of the cache is degraded: 3%',
+      'info health is ok',
+    ]);
   });
 });
 

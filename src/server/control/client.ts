@@ -1,3 +1,4 @@
+import type { Cancellation } from '../../base/cancellation.js';
 import { HibachiError, UsageError } from '../../base/errors.js';
 import { encodeMessage, HangUpError, MAX_REPLY_BYTES, MAX_REQUEST_BYTES, readMessage, type Reply } from './message.js';
 import { connectToHolder } from './rendezvous.js';
@@ -12,23 +13,31 @@ export async function findServer(cachePath: string): Promise<CacheService | unde
   if (probe === undefined) return undefined;
   probe.destroy();
   return {
-    status: () => call(cachePath, 'status', {}, STATUS_TIMEOUT_MS),
+    status: () => call(cachePath, 'status', {}, { timeoutMs: STATUS_TIMEOUT_MS }),
     attach: (request) => call(cachePath, 'attach', request),
-    detach: (request) => call(cachePath, 'detach', request),
-    drain: (request) => call(cachePath, 'drain', request),
+    detach: (request, cancellation) => call(cachePath, 'detach', request, { cancellation }),
+    drain: (request, cancellation) => call(cachePath, 'drain', request, { cancellation }),
     verify: () => call(cachePath, 'verify', {}),
     set: (request) => call(cachePath, 'set', request),
   };
 }
 
-async function call<T>(cachePath: string, name: keyof CacheService, fields: object, timeoutMs = 0): Promise<T> {
+async function call<T>(
+  cachePath: string,
+  name: keyof CacheService,
+  fields: object,
+  { timeoutMs = 0, cancellation }: { timeoutMs?: number; cancellation?: Cancellation } = {},
+): Promise<T> {
   const request = encodeMessage({ call: name, fields: { ...fields } });
   if (Buffer.byteLength(request) > MAX_REQUEST_BYTES) {
     throw new UsageError(`the arguments are over ${MAX_REQUEST_BYTES} bytes: shorten them`);
   }
   const socket = await connectToHolder(cachePath);
   if (socket === undefined) throw new HangUpError(`the server of ${cachePath} has stopped: run the command again`);
+  // The server still answers, and so says whether the call was cancelled or had finished.
+  const stopListening = cancellation?.onCancel(() => socket.end());
   try {
+    if (cancellation?.cancelled) throw new HibachiError('cancelled: nothing was changed');
     const reply = await new Promise<Reply>((resolve, reject) => {
       const cause = `the server of ${cachePath} did not answer in ${timeoutMs / 1000} s`;
       socket.setTimeout(timeoutMs, () => reject(new HibachiError(`${cause}: it may be recovering; see its log`)));
@@ -38,6 +47,7 @@ async function call<T>(cachePath: string, name: keyof CacheService, fields: obje
     if (reply.error !== undefined) throw new (reply.usage ? UsageError : HibachiError)(reply.error);
     return reply.result as T;
   } finally {
+    stopListening?.();
     socket.destroy();
   }
 }

@@ -43,6 +43,6 @@ export function readMessage(socket: Socket, maxBytes: number): Promise<unknown> 
       }
     };
     const hangUp = (): void => reject(new HangUpError('the server stopped before it answered: see its log'));
-    socket.on('data', take).on('error', hangUp).on('close', hangUp);
+    socket.on('data', take).on('end', hangUp).on('error', hangUp).on('close', hangUp);
   });
 }

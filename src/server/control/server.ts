@@ -1,17 +1,26 @@
 import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { createServer, type Socket } from 'node:net';
+import { Cancellation } from '../../base/cancellation.js';
 import { HibachiError, messageOf, UsageError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import { VERSION } from '../../base/version.js';
 import { encodeMessage, MAX_REQUEST_BYTES, readMessage, type Reply, type Request } from './message.js';
 import { makeSocketPath, removeSocketPath } from './rendezvous.js';
-import { CALLS, type CacheService } from './service.js';
+import { checkRequest } from './requests.js';
+import type { DrainReport } from '../../engine/management.js';
+import type { CacheService } from './service.js';
 
 const MAX_CONNECTIONS = 64;
 /** For a client to send its request, and again to take the reply. The call between them may take hours. */
 const CLIENT_TIMEOUT_MS = 10_000;
 const LAST_REPLIES_MS = 500;
+/** The calls that change something, each with the command that makes it. */
+const CHANGES: Partial<Record<keyof CacheService, string>> = {
+  attach: 'attach',
+  detach: 'detach',
+  drain: 'flush',
+  set: 'set',
+};
 
 export interface ControlServer {
   readonly socketPath: string;
@@ -26,10 +35,10 @@ export async function startControlServer(
 ): Promise<ControlServer> {
   const socketPath = await makeSocketPath(cachePath);
   const sockets = new Set<Socket>();
-  const server = createServer((socket) => {
+  const server = createServer({ allowHalfOpen: true }, (socket) => {
     sockets.add(socket);
     socket.on('close', () => sockets.delete(socket)).on('timeout', () => socket.destroy());
-    void answer(socket, service);
+    void answer(socket, service, log);
   });
   server.maxConnections = MAX_CONNECTIONS;
   try {
@@ -51,33 +60,40 @@ export async function startControlServer(
   };
 }
 
-async function answer(socket: Socket, service: Promise<CacheService>): Promise<void> {
+async function answer(socket: Socket, service: Promise<CacheService>, log: Log): Promise<void> {
   let reply: Reply;
+  // A client withdraws its call by ending its side of the connection, or by dying.
+  const cancellation = new Cancellation();
+  socket.on('end', () => cancellation.cancel()).on('close', () => cancellation.cancel());
   try {
     socket.setTimeout(CLIENT_TIMEOUT_MS);
     const { call, fields } = checkRequest(await readMessage(socket, MAX_REQUEST_BYTES));
     socket.setTimeout(0);
-    reply = { result: await (await service)[call](fields as never) };
+    const work = async (): Promise<unknown> => (await service)[call](fields as never, cancellation);
+    const command = CHANGES[call];
+    reply = { result: await (command ? logged(log, command, fields, work) : work()) };
   } catch (error) {
     reply = { error: messageOf(error), usage: error instanceof UsageError };
   }
   if (!socket.destroyed) socket.setTimeout(CLIENT_TIMEOUT_MS).end(encodeMessage(reply), () => socket.destroy());
 }
 
-/** An unknown field is refused, not ignored: it may be a newer client's safeguard. */
-function checkRequest(message: unknown): Request & { call: keyof CacheService } {
-  const { call, fields } = (message ?? {}) as Partial<Request>;
-  const refuse = (what: string): never => {
-    throw new HibachiError(`the server, version ${VERSION}, does not understand ${what}: restart it after an upgrade`);
-  };
-  if (typeof call !== 'string' || !Object.hasOwn(CALLS, call) || typeof fields !== 'object' || fields === null) {
-    return refuse('this request');
+/** Logs an operator's change when it is asked for, since it may take long, and again with its outcome. */
+async function logged(
+  log: Log,
+  command: string,
+  { name, ...rest }: Request['fields'],
+  work: () => Promise<unknown>,
+): Promise<unknown> {
+  // Log viewers take `name` for the logger's own.
+  const fields = { volume: name, ...rest };
+  log.info(fields, `${command} was asked for`);
+  try {
+    const result = (await work()) as DrainReport | undefined;
+    log.info(fields, `${command} ${result?.complete === false ? 'is incomplete' : 'is done'}`);
+    return result;
+  } catch (error) {
+    log.info({ ...fields, error: messageOf(error) }, `${command} was not done`);
+    throw error;
   }
-  const types = CALLS[call as keyof CacheService];
-  for (const key of new Set([...Object.keys(types), ...Object.keys(fields)])) {
-    const type = Object.hasOwn(types, key) ? types[key] : '';
-    const fits = fields[key] === undefined ? type.endsWith('?') : typeof fields[key] === type.replace('?', '');
-    if (!fits) refuse(`the field ${JSON.stringify(key.slice(0, 64))} of ${call}`);
-  }
-  return { call: call as keyof CacheService, fields };
 }

@@ -1,4 +1,5 @@
 /** What an operator can ask of a cache, the same whether this process holds it or another one does. */
+import type { Cancellation } from '../../base/cancellation.js';
 import type { ArrayGeometry } from '../../block/geometry.js';
 import type { SettingTexts } from '../../base/setting.js';
 import type {
@@ -11,7 +12,13 @@ import type {
   VolumeStatus,
 } from '../../engine/management.js';
 
-/** The md array under a volume: the fields of `ArrayHealth` that this layer reads. */
+export interface Health {
+  /** `failing`: hosts get errors or wait, or data is lost. `degraded`: all is served, with less protection. */
+  readonly status: 'ok' | 'degraded' | 'failing';
+  readonly problems: readonly string[];
+}
+
+/** The md array under a volume or the cache: the fields of `ArrayHealth` that this layer reads. */
 export interface ArrayState {
   readonly device: string;
   readonly state: string;
@@ -21,6 +28,8 @@ export interface ArrayState {
 
 export interface LiveVolumeStatus extends VolumeStatus {
   readonly uris: readonly string[];
+  /** Who is connected to it. */
+  readonly hosts: readonly string[];
   readonly array?: ArrayState;
 }
 
@@ -28,9 +37,13 @@ export interface LiveStatus extends EngineStatus {
   readonly running: true;
   readonly version: string;
   readonly pid: number;
-  /** `open` is held but not served, as by a `flush` that found no server. */
+  /** `open`: a process has the cache without serving it, such as a `flush` that found no server. */
   readonly phase: 'serving' | 'stopping' | 'open';
+  readonly health: Health;
+  readonly cacheArray?: ArrayState;
   readonly uptimeSeconds: number;
+  /** The most that the process takes under its settings. */
+  readonly memoryNeededBytes: number;
   /** Settings from flags or the config file, which win over the stored ones at each start. */
   readonly overrides: SettingTexts;
   readonly recording?: { readonly requests: number; readonly dropped: number; readonly problem?: string };
@@ -39,6 +52,7 @@ export interface LiveStatus extends EngineStatus {
 
 export interface OfflineStatus extends InspectedStatus {
   readonly running: false;
+  readonly cacheArray?: ArrayState;
   readonly volumes: readonly (StoredVolumeStatus & {
     readonly array?: ArrayState;
     readonly geometry?: ArrayGeometry;
@@ -56,35 +70,28 @@ export interface AttachRequest extends AttachOptions {
   readonly adopt?: boolean;
   /** Attaches it even if it looks like a cache. */
   readonly force?: boolean;
+  /** Attaches it even if a reboot erases the cache and not the backing. */
+  readonly volatile?: boolean;
+}
+
+export interface DetachRequest {
+  readonly name: string;
+  readonly discardDirty?: boolean;
+  /** Cuts connected hosts off. */
+  readonly force?: boolean;
+}
+
+export interface SetRequest {
+  readonly key: string;
+  readonly value: string;
+  readonly volume?: string;
 }
 
 export interface CacheService {
   status(): Promise<LiveStatus>;
   attach(request: AttachRequest): Promise<void>;
-  detach(request: { readonly name: string; readonly discardDirty?: boolean }): Promise<void>;
-  drain(request: { readonly volume?: string }): Promise<DrainReport>;
+  detach(request: DetachRequest, cancellation?: Cancellation): Promise<void>;
+  drain(request: { readonly volume?: string }, cancellation?: Cancellation): Promise<DrainReport>;
   verify(): Promise<CheckReport>;
-  set(request: { readonly key: string; readonly value: string; readonly volume?: string }): Promise<void>;
+  set(request: SetRequest): Promise<void>;
 }
-
-type FieldType = 'string' | 'string?' | 'number?' | 'boolean?';
-
-/** Each call's fields on the control socket. */
-export const CALLS: Readonly<Record<keyof CacheService, Readonly<Record<string, FieldType>>>> = {
-  status: {},
-  attach: {
-    backing: 'string',
-    name: 'string',
-    id: 'string?',
-    adopt: 'boolean?',
-    force: 'boolean?',
-    readOnly: 'boolean?',
-    lun: 'number?',
-    serial: 'string?',
-    naa: 'string?',
-  },
-  detach: { name: 'string', discardDirty: 'boolean?' },
-  drain: { volume: 'string?' },
-  verify: {},
-  set: { key: 'string', value: 'string', volume: 'string?' },
-};

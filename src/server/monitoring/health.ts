@@ -1,25 +1,66 @@
+/** The one account of a server's health. `status`, `top`, `/health`, the metrics and the log all give this. */
+import type { Log } from '../../base/log.js';
 import { formatSize } from '../../base/units.js';
-import type { LiveStatus } from '../control/service.js';
+import type { ArrayState, Health, LiveStatus } from '../control/service.js';
 
-export interface Health {
-  /** `failing`: hosts get errors or wait, or data is lost. `degraded`: all is served, with less protection. */
-  readonly status: 'ok' | 'degraded' | 'failing';
-  readonly problems: readonly string[];
+const WATCH_EVERY_MS = 1000;
+
+type Facts = Omit<LiveStatus, 'health'>;
+
+interface Fault {
+  readonly level: Exclude<Health['status'], 'ok'>;
+  /** It stays the same for as long as the fault lasts. */
+  readonly what: string;
+  /** It may change from moment to moment, as a rebuild's progress does. */
+  readonly detail?: string;
 }
 
-export function healthOf(status: LiveStatus): Health {
-  const failures: string[] = [];
-  const warnings: string[] = [];
-  if (status.cacheProblem !== undefined) failures.push(`the cache device is failing: ${status.cacheProblem}`);
-  if (status.phase === 'stopping') failures.push('the server is stopping');
-  if (!status.device.durable) warnings.push('the cache is not durable: a power cut or reboot loses its dirty data');
+function* arrayFaults(array: ArrayState | undefined, owner: string): Generator<Fault> {
+  if (!array || array.state === 'ok') return;
+  const level = array.state === 'degraded' ? 'degraded' : 'failing';
+  yield { level, what: `the array ${array.device} of ${owner} is ${array.state}`, detail: array.summary };
+}
+
+function* faultsOf(status: Facts): Generator<Fault> {
+  const level = 'failing';
+  if (status.cacheProblem !== undefined)
+    yield { level, what: 'the cache device is failing', detail: status.cacheProblem };
+  yield* arrayFaults(status.cacheArray, 'the cache');
+  if (status.phase === 'stopping') yield { level, what: 'the server is stopping' };
   for (const { name, state, problem, lostBytes, array } of status.volumes) {
-    if (state !== 'ok') failures.push(`volume ${name} is ${state}${problem === undefined ? '' : `: ${problem}`}`);
-    if (lostBytes > 0) failures.push(`volume ${name} has lost ${formatSize(lostBytes)} to damage on the cache device`);
-    if (!array || array.state === 'ok') continue;
-    const problems = array.state === 'degraded' ? warnings : failures;
-    problems.push(`the array ${array.device} of volume ${name} is ${array.summary}`);
+    if (state !== 'ok') yield { level, what: `volume ${name} is ${state}`, detail: problem };
+    if (lostBytes > 0)
+      yield { level, what: `volume ${name} has lost data`, detail: `${formatSize(lostBytes)} on the cache device` };
+    yield* arrayFaults(array, `volume ${name}`);
   }
-  const overall = failures.length > 0 ? 'failing' : warnings.length > 0 ? 'degraded' : 'ok';
-  return { status: overall, problems: [...failures, ...warnings] };
+  if (!status.device.durable)
+    yield { level: 'degraded', what: 'the cache is not durable', detail: 'a power cut or reboot loses its dirty data' };
+}
+
+export function healthOf(status: Facts): Health {
+  const faults = [...faultsOf(status)];
+  const worstFirst = (['failing', 'degraded'] as const).flatMap((level) =>
+    faults.filter((each) => each.level === level),
+  );
+  return {
+    status: worstFirst.at(0)?.level ?? 'ok',
+    problems: worstFirst.map(({ what, detail }) => (detail === undefined ? what : `${what}: ${detail}`)),
+  };
+}
+
+/** Logs the health whenever a fault begins or ends. Returns the function that stops that. */
+export function logHealthChanges(readStatus: () => Promise<Facts>, log: Log): () => void {
+  let logged = '';
+  const look = async (): Promise<void> => {
+    const status = await readStatus();
+    const faults = Array.from(faultsOf(status), ({ what }) => what).join('\n');
+    if (faults === logged) return;
+    logged = faults;
+    const { status: health, problems } = healthOf(status);
+    const level = ({ ok: 'info', degraded: 'warn', failing: 'error' } as const)[health];
+    log[level]({ health }, [`health is ${health}`, ...problems].join('; '));
+  };
+  void look();
+  const timer = setInterval(() => void look(), WATCH_EVERY_MS).unref();
+  return () => clearInterval(timer);
 }

@@ -4,7 +4,6 @@ import type { Address } from '../../net/address.js';
 import { messageOf } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { listen } from '../../net/listener.js';
-import { healthOf } from './health.js';
 import { METRICS_CONTENT_TYPE, renderMetrics } from './metrics.js';
 import type { RequestStats } from './request-stats.js';
 import type { LiveStatus } from '../control/service.js';
@@ -62,7 +61,7 @@ async function route(request: IncomingMessage, options: MetricsOptions): Promise
     case '/metrics':
       return [200, METRICS_CONTENT_TYPE, await renderMetrics(await options.status(), options.requests)];
     case '/health': {
-      const health = healthOf(await options.status());
+      const { health } = await options.status();
       return [health.status === 'failing' ? 503 : 200, 'application/json', `${JSON.stringify(health)}\n`];
     }
     default:

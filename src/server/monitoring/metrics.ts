@@ -13,36 +13,52 @@ interface Sample {
   readonly metricName?: string;
 }
 
-type Sampler = (status: LiveStatus, requests: RequestStats) => Sample[];
+interface Sampler {
+  readonly labels: readonly string[];
+  sample(status: LiveStatus, requests: RequestStats): Sample[];
+}
 
-const ofCache =
-  (read: (status: LiveStatus) => Reading): Sampler =>
-  (status) => [{ labels: {}, value: read(status) }];
+const ofCache = (read: (status: LiveStatus) => Reading): Sampler => ({
+  labels: [],
+  sample: (status) => [{ labels: {}, value: read(status) }],
+});
 
-const byLabel =
-  (label: string, read: (status: LiveStatus) => Record<string, Reading>): Sampler =>
-  (status) =>
-    Object.entries(read(status)).map(([key, value]) => ({ labels: { [label]: key }, value }));
+const byLabel = (label: string, read: (status: LiveStatus) => Record<string, Reading>): Sampler => ({
+  labels: [label],
+  sample: (status) => Object.entries(read(status)).map(([key, value]) => ({ labels: { [label]: key }, value })),
+});
 
-const ofVolume =
-  (read: (volume: LiveVolumeStatus) => Reading): Sampler =>
-  (status) =>
-    status.volumes.map((volume) => ({ labels: { volume: volume.name }, value: read(volume) }));
+const ofVolume = (read: (volume: LiveVolumeStatus) => Reading): Sampler => ({
+  labels: ['volume'],
+  sample: (status) => status.volumes.map((volume) => ({ labels: { volume: volume.name }, value: read(volume) })),
+});
 
-const ofVolumeBy =
-  (label: string, read: (volume: LiveVolumeStatus) => Record<string, Reading>): Sampler =>
-  (status) =>
+const ofVolumeBy = (label: string, read: (volume: LiveVolumeStatus) => Record<string, Reading>): Sampler => ({
+  labels: ['volume', label],
+  sample: (status) =>
     status.volumes.flatMap((volume) =>
       Object.entries(read(volume)).map(([key, value]) => ({ labels: { volume: volume.name, [label]: key }, value })),
-    );
+    ),
+});
 
-const ofRequests =
-  (read: (stats: OperationStats, labels: Labels) => Sample[]): Sampler =>
-  (status, requests) =>
+const ofRequests = (read: (stats: OperationStats, labels: Labels) => Sample[]): Sampler => ({
+  labels: ['volume', 'op'],
+  sample: (status, requests) =>
     status.volumes.flatMap(({ name }) =>
       requests.operationsOf(name).flatMap((stats, index) => read(stats, { volume: name, op: OPERATIONS[index] })),
-    );
+    ),
+});
 
+const INFO: Sampler = {
+  labels: ['version', 'policy', 'driver'],
+  sample: ({ version, policy, device }) => [{ labels: { version, policy, driver: device.driver }, value: 1 }],
+};
+
+/** 1 for the present state, 0 for the others; nothing where there is no state. */
+const oneOf = (states: readonly string[], present: string | undefined): Record<string, Reading> =>
+  Object.fromEntries(states.map((state) => [state, present === undefined ? undefined : state === present]));
+
+const ARRAY_STATES = ['ok', 'degraded', 'failed', 'inactive'];
 const LATENCY = 'hibachi_request_duration_seconds';
 
 function histogram(stats: OperationStats, labels: Labels): Sample[] {
@@ -63,21 +79,22 @@ function cpuSeconds(): number {
 
 // prettier-ignore
 export const METRICS: readonly (readonly [name: string, help: string, sampler: Sampler])[] = [
-  ['hibachi_info', 'Always 1, with the version, policy and driver as labels',
-    ({ version, policy, device }) => [{ labels: { version, policy, driver: device.driver }, value: 1 }]],
+  ['hibachi_info', 'Always 1', INFO],
+  ['hibachi_health', '1 for the status that /health gives', byLabel('status', (s) => oneOf(['ok', 'degraded', 'failing'], s.health.status))],
   ['hibachi_capacity_bytes', 'What the policy may keep in each tier',
     byLabel('tier', (s) => ({ dram: s.dramBytes, nvram: s.nvramBytes }))],
   ['hibachi_clean_bytes', 'Clean data in both tiers', ofCache((s) => s.cleanBytes)],
-  ['hibachi_desired_clean_bytes', 'The size that the policy wants its clean cache to have', ofCache((s) => s.desiredCleanBytes)],
+  ['hibachi_desired_clean_bytes', 'The clean size that the policy wants', ofCache((s) => s.desiredCleanBytes)],
   ['hibachi_dirty_bytes', 'Data that the arrays lack', ofCache((s) => s.dirtyBytes)],
   ['hibachi_drain_seconds', 'Estimated time to write all dirty data back', ofCache((s) => s.drainSeconds)],
   ['hibachi_waiting_writes', 'Writes that wait for room in NVRAM', ofCache((s) => s.waitingWrites)],
   ['hibachi_obp_ratio', 'The overhead bypass ratio as the gate sees it', ofCache((s) => s.obp)],
   ['hibachi_cache_durable', '1 if the cache device keeps its data without power', ofCache((s) => s.device.durable)],
   ['hibachi_cache_failed', '1 once a write or commit to the cache device has failed', ofCache((s) => s.cacheProblem !== undefined)],
+  ['hibachi_cache_array_state', '1 for the state of the md array under the cache', byLabel('state', (s) => oneOf(ARRAY_STATES, s.cacheArray?.state))],
   ['hibachi_read_hit_pages_total', 'Read hits by tier',
     byLabel('tier', (s) => ({ dram: s.dramReadHits, nvram: s.nvramReadHits }))],
-  ['hibachi_written_back_pages_total', 'Dirty pages written to the arrays: to make room, or by a drain or idle write-back',
+  ['hibachi_written_back_pages_total', 'Pages written back for room, or by a drain or idle cleaning',
     byLabel('reason', (s) => ({ room: s.pagesWrittenBack, drain: s.pagesDrained }))],
   ['hibachi_gate_pages_total', 'Clean pages that the gate let into NVRAM, or kept out',
     byLabel('decision', (s) => ({ admitted: s.cleanAdmitted, refused: s.cleanRefused }))],
@@ -88,9 +105,9 @@ export const METRICS: readonly (readonly [name: string, help: string, sampler: S
   ['hibachi_drive_writes_per_day', 'The rate of wear on the cache device', ofCache((s) => s.driveWritesPerDay)],
   ['hibachi_record_requests_total', 'Requests that the recorder saved, or left out to keep up',
     byLabel('result', (s) => ({ saved: s.recording?.requests, dropped: s.recording?.dropped }))],
-  ['hibachi_volume_info', 'Always 1, with the mode as a label', ofVolumeBy('mode', (v) => ({ [v.mode]: 1 }))],
-  ['hibachi_volume_state', '1 for the state that the volume is in, 0 for the others',
-    ofVolumeBy('state', (v) => Object.fromEntries(['ok', 'failing', 'stalled', 'missing'].map((state) => [state, v.state === state])))],
+  ['hibachi_volume_info', 'Always 1', ofVolumeBy('mode', (v) => ({ [v.mode]: 1 }))],
+  ['hibachi_volume_state', '1 for the state of the volume',
+    ofVolumeBy('state', (v) => oneOf(['ok', 'failing', 'stalled', 'missing'], v.state))],
   ['hibachi_volume_size_bytes', 'The size that hosts see', ofVolume((v) => v.sizeBytes)],
   ['hibachi_volume_dirty_bytes', 'Data that the array lacks', ofVolume((v) => v.dirtyBytes)],
   ['hibachi_volume_unwritable_bytes', 'Dirty data whose last write to the array failed', ofVolume((v) => v.unwritableBytes)],
@@ -104,8 +121,9 @@ export const METRICS: readonly (readonly [name: string, help: string, sampler: S
   ['hibachi_array_bytes_total', 'Data moved from and to the array',
     ofVolumeBy('op', (v) => ({ read: v.arrayBytesRead, write: v.arrayBytesWritten }))],
   ['hibachi_array_errors_total', 'Requests that the array failed', ofVolume((v) => v.arrayErrors)],
+  ['hibachi_array_state', '1 for the state of the worst md array under the volume', ofVolumeBy('state', (v) => oneOf(ARRAY_STATES, v.array?.state))],
   ['hibachi_array_missing_members', 'Members that the md array lacks', ofVolume((v) => v.array?.missingDisks)],
-  [LATENCY, 'Time from the arrival of a request at the cache to its completion', ofRequests(histogram)],
+  [LATENCY, 'Time that requests spent in the cache', ofRequests(histogram)],
   ['hibachi_request_bytes_total', 'Data that requests moved', ofRequests(({ bytes }, labels) => [{ labels, value: bytes }])],
   ['hibachi_request_errors_total', 'Requests that failed or were aborted', ofRequests(({ errors }, labels) => [{ labels, value: errors }])],
   ['process_cpu_seconds_total', 'User and system CPU time', ofCache(cpuSeconds)],
@@ -121,7 +139,8 @@ export function renderMetrics(status: LiveStatus, requests: RequestStats): Promi
   const registry = new Registry();
   for (const [name, help, sampler] of METRICS) {
     const type = name === LATENCY ? 'histogram' : name.endsWith('_total') ? 'counter' : 'gauge';
-    const values = sampler(status, requests)
+    const values = sampler
+      .sample(status, requests)
       .filter(({ value }) => value !== undefined)
       .map((sample) => ({ ...sample, value: Number(sample.value) }));
     const metric = { name, get: () => ({ name, help, type, values }) };

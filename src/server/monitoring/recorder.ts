@@ -12,6 +12,7 @@ import { READ, WRITE, type RequestObserver, type VolumeWatcher } from './observe
 /** Time, LUN and operation, offset, length. */
 const FIELDS = 4;
 const RING_REQUESTS = 2 ** 18;
+export const RECORDER_BYTES = RING_REQUESTS * FIELDS * Float64Array.BYTES_PER_ELEMENT;
 const SLICE_REQUESTS = 1024;
 const SAVE_EVERY_MS = 100;
 const CLOSE_TIMEOUT_MS = 2000;
