@@ -8,6 +8,9 @@ import { blkidTags } from './probe.js';
 /** An id from `--id`. Nothing on the device confirms it. */
 export const GIVEN_ID = 'given:';
 
+/** The id of a file, and of a loop device over it. */
+export const FILE_ID = 'inode:';
+
 type Source = (device: SysfsDevice) => string | undefined | Promise<string | undefined>;
 
 /** Best first. A stored id is looked up by its own source, so one that a later kernel adds changes nothing. */
@@ -24,7 +27,7 @@ const SOURCES: Readonly<Record<string, Source>> = {
 /** File systems hand a deleted file's inode to the next one, so its birth is part of the id, or else its path. */
 export function fileId(path: string): string {
   const { ino } = statSync(path, { bigint: true });
-  return `inode:${ino}:${native().describeFile(path).birthNs ?? realpathSync(path)}`;
+  return `${FILE_ID}${ino}:${native().describeFile(path).birthNs ?? realpathSync(path)}`;
 }
 
 export async function deviceId(device: SysfsDevice): Promise<string | undefined> {
@@ -39,11 +42,13 @@ export async function hasId(device: SysfsDevice, id: string): Promise<boolean> {
   return (await idFrom(id.slice(0, id.indexOf(':')), device)) === id;
 }
 
-/** The device with this id. Several loop devices over one file are the same storage; other twins may be clones. */
+/** The device with this id. Several loop devices over one file are the same storage; any other twins may be clones. */
 export async function findDevice(id: string, preferredPath: string, root = '/'): Promise<SysfsDevice | undefined> {
   const found: SysfsDevice[] = [];
   for (const device of SysfsDevice.all(root)) if (await hasId(device, id)) found.push(device);
-  if (found.length > 1 && !id.startsWith('inode:')) {
+  // A cloned file system repeats its files' inodes and birth times.
+  const storage = new Set(found.map((device) => (id.startsWith(FILE_ID) ? loopFileSystem(device) : device)));
+  if (storage.size > 1) {
     throw new HibachiError(
       `${found.map((device) => device.path).join(' and ')} have the same identity, ${id}. If they are paths to one ` +
         'drive, use its multipath device. If one is a copy, disconnect it, or attach the right one with --id',
@@ -87,13 +92,17 @@ async function placeOnDisk(device: SysfsDevice): Promise<string | undefined> {
   return diskId && `${device.attribute('start')}:${diskId}`;
 }
 
+function loopFileSystem(loop: SysfsDevice): number | undefined {
+  return statSync(loop.loopFile() ?? '', { throwIfNoEntry: false })?.dev;
+}
+
 /** A loop device has the id of its file. */
 function loopInode(device: SysfsDevice): string | undefined {
   const file = device.loopFile();
   const offsetBytes = Number(device.attribute('loop/offset') ?? 0);
   try {
     if (file === undefined || !statSync(file).isFile()) return undefined;
-    return `${fileId(file).slice('inode:'.length)}${offsetBytes > 0 ? `+${offsetBytes}` : ''}`;
+    return `${fileId(file).slice(FILE_ID.length)}${offsetBytes > 0 ? `+${offsetBytes}` : ''}`;
   } catch {
     return undefined;
   }
