@@ -1,13 +1,14 @@
 /** A file or block device as a `Backing`. */
 import { allocateAligned } from '../linux/aligned.js';
-import type { Backing, BackingIdentity } from '../block/backing.js';
-import { type CallOptions, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
-import type { Completion } from '../base/steps.js';
+import { type Backing, BackingGoneError, type BackingIdentity } from '../block/backing.js';
+import { type CallOptions, type DeviceInfo, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
+import { BlockError } from '../base/errors.js';
+import { type Completion, SharedRun } from '../base/steps.js';
 import type { ExclusiveHandle } from '../linux/exclusive-handle.js';
 import { deviceError, ERRNO } from '../linux/errno.js';
 import { GroupCommit } from '../linux/group-commit.js';
 import type { IoQueue } from '../linux/io-queue.js';
-import { isOnMemoryFileSystem } from '../linux/medium.js';
+import { isOnMemoryFileSystem, isSolidState, isVolatile } from '../linux/medium.js';
 import { Operation } from '../linux/native.js';
 import { RangeLock } from '../base/range-lock.js';
 
@@ -20,12 +21,18 @@ const UNSUPPORTED = [ERRNO.EOPNOTSUPP, ERRNO.ENOSYS, ERRNO.ENOTTY, ERRNO.ENODEV,
 let zeroes: Buffer | undefined;
 
 export class LocalBacking implements Backing {
-  readonly info: { sizeBytes: number; readonly sectorBytes: number; readonly readOnly: boolean };
+  readonly info: DeviceInfo & { sizeBytes: number };
   /** The least that the system can move. Where that is more than a sector, changes lock whole units. */
   private readonly unitBytes: number;
   private readonly units = new RangeLock();
   private readonly queue: IoQueue;
   private readonly flushes = new GroupCommit(() => this.queue.sync(), { failForGood: false });
+  /** It uses libuv's small pool, so it runs only after the backing's own thread has shown that nothing hangs. */
+  private readonly presenceCheck = new SharedRun(async () => {
+    this.departure ??= await this.handle.findDeparture();
+    if (this.departure) throw new BackingGoneError(this.departure);
+  });
+  private departure: string | undefined;
 
   constructor(
     private readonly handle: ExclusiveHandle,
@@ -34,7 +41,13 @@ export class LocalBacking implements Backing {
     const { sizeBytes, sectorBytes } = handle.measure();
     const alignmentBytes = handle.kind === 'file' && isOnMemoryFileSystem(handle.path) ? undefined : handle.goDirect();
     this.unitBytes = alignmentBytes ?? sectorBytes;
-    this.info = { sizeBytes: roundDown(sizeBytes, this.unitBytes), sectorBytes, readOnly: handle.readOnly };
+    this.info = {
+      sizeBytes: roundDown(sizeBytes, this.unitBytes),
+      sectorBytes,
+      readOnly: handle.readOnly,
+      solidState: isSolidState(handle.path),
+      volatile: isVolatile(handle.path),
+    };
     this.queue = handle.queue({ depth: THREADS, alignmentBytes });
   }
 
@@ -75,7 +88,8 @@ export class LocalBacking implements Backing {
   }
 
   flush(): Completion {
-    return this.info.readOnly ? undefined : this.flushes.commit();
+    if (this.info.readOnly) return undefined;
+    return Promise.resolve(this.flushes.commit()).finally(() => this.presenceCheck.run());
   }
 
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
@@ -93,7 +107,13 @@ export class LocalBacking implements Backing {
 
   async refresh(): Promise<void> {
     const sizeBytes = await this.queue.call(Operation.Size);
-    if (sizeBytes < 0) throw deviceError(sizeBytes, `measure ${this.handle.subject}`);
+    await this.presenceCheck.run();
+    const { subject, device } = this.handle;
+    if (sizeBytes < 0) throw deviceError(sizeBytes, `measure ${subject}`);
+    if (sizeBytes === 0 && device) throw new BackingGoneError(`${subject} has lost its medium or its connection`);
+    if (device?.disk().attribute('device/state')?.endsWith('offline')) {
+      throw new BlockError('EIO', `the kernel has taken ${subject} offline: see dmesg`);
+    }
     this.info.sizeBytes = roundDown(sizeBytes, this.unitBytes);
   }
 
@@ -114,7 +134,7 @@ export class LocalBacking implements Backing {
     return done.then(() => {
       this.flushes.changed = true;
       // A write with RWF_DSYNC would use up the report of an error that a flush has to see.
-      return options?.fua ? this.flushes.commit() : undefined;
+      return options?.fua ? this.flush() : undefined;
     });
   }
 

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:net';
-import type { Backing, BackingIdentity } from '../block/backing.js';
-import { type CallOptions, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
+import type { Backing, BackingIdentity, ReadableDevice } from '../block/backing.js';
+import { type CallOptions, type DeviceInfo, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
 import type { Completion } from '../base/steps.js';
 import { Cancellation } from '../base/cancellation.js';
 import { HibachiError, messageOf } from '../base/errors.js';
@@ -29,6 +29,7 @@ export interface NbdBackingOptions {
 }
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;
+const GROWTH_PROBE_INTERVAL_MS = 10_000;
 
 const CAUSES: Readonly<Record<string, string>> = {
   ECONNREFUSED: 'nothing listens there: start the NBD server, or correct the URI',
@@ -82,9 +83,12 @@ class NbdBacking implements Backing {
   readonly info: { sizeBytes: number; readonly sectorBytes: number; readonly readOnly: boolean };
   private readonly remote: Reconnector;
   private readonly unflushed: UnflushedLog | undefined;
-  private readonly start: KnownStart | undefined;
+  private start: KnownStart | undefined;
+  private check: ((found: ReadableDevice) => Promise<void>) | undefined;
   private readonly maxUnflushedBytes: number;
   private ownFlush: Promise<void> | undefined;
+  private usedSinceRefresh = false;
+  private probedAtMs = performance.now();
 
   constructor(
     readonly identity: BackingIdentity,
@@ -108,6 +112,7 @@ class NbdBacking implements Backing {
   }
 
   read(offsetBytes: number, into: Uint8Array, options?: CallOptions): Completion {
+    this.usedSinceRefresh = true;
     return (
       refuseRange(this.info, offsetBytes, into.length) ??
       this.remote.run(async (session) => {
@@ -147,16 +152,25 @@ class NbdBacking implements Backing {
     return this.remote.run((session) => session.extents(offsetBytes, lengthBytes));
   }
 
-  /** A size is fixed for the life of a connection, so growth shows only on a new one. */
+  /** A size is fixed for the life of a connection, so growth shows only on a new one. An idle backing makes none. */
   async refresh(): Promise<void> {
+    const isDue = this.usedSinceRefresh && performance.now() - this.probedAtMs >= GROWTH_PROBE_INTERVAL_MS;
+    this.usedSinceRefresh = false;
+    this.remote.checkConnected();
     const { session, closing } = this.remote;
     // Other servers may keep a second client waiting.
-    if (!session.usable || !session.offers(ExportFlag.CAN_MULTI_CONN)) return;
+    if (!isDue || !this.unflushed || !session.offers(ExportFlag.CAN_MULTI_CONN)) return;
+    this.probedAtMs = performance.now();
     const probe = await openSession(this.location, closing).catch(() => undefined);
     probe?.disconnect();
-    if (!probe || !this.unflushed || probe.remote.sizeBytes <= this.info.sizeBytes) return;
+    if (!probe || probe.remote.sizeBytes <= this.info.sizeBytes) return;
     session.retire('the export has grown');
     await this.remote.run(() => Promise.resolve());
+  }
+
+  checkReconnections(check: (found: ReadableDevice) => Promise<void>): void {
+    this.check = check;
+    this.start = undefined;
   }
 
   async close(): Promise<void> {
@@ -168,6 +182,7 @@ class NbdBacking implements Backing {
     const { unflushed } = this;
     const refusal = refuseChange(this.info, change.offsetBytes, change.lengthBytes);
     if (refusal) return refusal;
+    this.usedSinceRefresh = true;
     while (unflushed && unflushed.bytes >= this.maxUnflushedBytes) await this.flushByItself();
     // FUA would leave older changes in the log, and sending those again would undo a durable write for a moment.
     const fua = options.fua === true && !unflushed && this.remote.session.offers(ExportFlag.SEND_FUA);
@@ -190,21 +205,38 @@ class NbdBacking implements Backing {
     const session = await openSession(this.location, closing);
     const stopListening = closing.onCancel(() => session.disconnect());
     try {
-      const { info } = this;
-      const { sizeBytes, sectorBytes } = session.remote;
-      if (sizeBytes < info.sizeBytes) throw new Error(`the export shrank from ${info.sizeBytes} to ${sizeBytes} bytes`);
-      if (sectorBytes > info.sectorBytes)
-        throw new Error(`its sectors grew from ${info.sectorBytes} to ${sectorBytes} bytes`);
-      if (!info.readOnly && session.offers(ExportFlag.READ_ONLY)) throw new Error('the export has become read-only');
-      await this.start?.check(session, info.sizeBytes, this.unflushed?.changes ?? []);
+      const { sizeBytes } = session.remote;
+      const info = { ...this.info, sizeBytes: sizeBytes - (sizeBytes % this.info.sectorBytes) };
+      await this.recognise(session, info);
       await this.unflushed?.resend(session);
-      info.sizeBytes = sizeBytes - (sizeBytes % info.sectorBytes);
+      this.info.sizeBytes = info.sizeBytes;
       return session;
     } catch (error) {
       session.disconnect();
       throw error;
     } finally {
       stopListening();
+    }
+  }
+
+  /** Throws unless a new connection has reached the same export. It only reads. */
+  private async recognise(session: Session, found: DeviceInfo): Promise<void> {
+    const { info, check, start } = this;
+    const sizes = `from ${info.sizeBytes} to ${found.sizeBytes} bytes`;
+    const { sectorBytes } = session.remote;
+    if (found.sizeBytes < info.sizeBytes) throw new Error(`the export shrank ${sizes}`);
+    if (sectorBytes > info.sectorBytes || (sectorBytes < info.sectorBytes && !check)) {
+      throw new Error(`its sectors changed from ${info.sectorBytes} to ${sectorBytes} bytes`);
+    }
+    if (!info.readOnly && session.offers(ExportFlag.READ_ONLY)) throw new Error('the export has become read-only');
+    if (check) {
+      const read: ReadableDevice['read'] = (offsetBytes, into) =>
+        refuseRange(found, offsetBytes, into.length) ?? session.read(offsetBytes, into);
+      return check({ info: found, read });
+    }
+    const isKnown = await start?.check(session, info.sizeBytes, this.unflushed?.changes ?? []);
+    if (!isKnown && found.sizeBytes > info.sizeBytes) {
+      throw new Error(`its size changed ${sizes}, so it may be another image: serve the right one, or open it anew`);
     }
   }
 }

@@ -1,9 +1,9 @@
 /** Opens a cache or backing for this process alone: a file under `flock`, a block device with `O_EXCL`. */
-import { type BigIntStats, close, closeSync, constants, fstatSync, open, openSync, realpathSync } from 'node:fs';
-import { stat } from 'node:fs/promises';
+import { type BigIntStats, close, closeSync, constants, fstat, fstatSync, open, openSync, realpathSync } from 'node:fs';
+import { readlink, stat } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { BlockError, HibachiError } from '../base/errors.js';
+import { HibachiError } from '../base/errors.js';
 import { native } from './native.js';
 import { ERRNO, reasonOf } from './errno.js';
 import { InUseError, inUseByProcess, kernelUseOf, kernelUseOfFile, lockHolderOf, openerOf } from './holders.js';
@@ -16,6 +16,9 @@ const RETRY_MS = 100;
 /** How long `close` waits for calls that are running. */
 const CLOSE_GRACE_MS = 1000;
 
+/** NFS and FUSE keep a deleted file under such a name for as long as it is open. */
+const HIDDEN_NAME = /\/\.(nfs|fuse_hidden)[0-9a-f]{16,}$/;
+
 export interface HandleOptions {
   readonly role: 'cache' | 'backing' | 'member' | 'target';
   /** Several readers may share a file. */
@@ -27,6 +30,9 @@ export class ExclusiveHandle {
   readonly kind: 'file' | 'device' | 'devdax';
   /** For a block device that sysfs knows. */
   readonly device: SysfsDevice | undefined;
+  private readonly deviceInstance: bigint | undefined;
+  /** The file that holds the data: this one, or the one behind a loop device. */
+  private file: { readonly path: string; readonly fd: number } | undefined;
   private readonly descriptors: number[];
   private readonly queues: IoQueue[] = [];
   private closing: Promise<void> | undefined;
@@ -40,6 +46,8 @@ export class ExclusiveHandle {
     this.stats = fstatSync(fd, { bigint: true });
     this.kind = this.stats.isFile() ? 'file' : this.stats.isBlockDevice() ? 'device' : 'devdax';
     this.device = this.kind === 'device' ? SysfsDevice.byNumber(this.stats.rdev) : undefined;
+    this.deviceInstance = this.device?.instance();
+    if (this.kind === 'file') this.file = { path, fd };
   }
 
   /** Gives the handle to `build`, and lets it go if that fails. */
@@ -119,12 +127,42 @@ export class ExclusiveHandle {
     return facts;
   }
 
-  /** Throws for a file that has lost its end. Writes do not show that: unlike a device, a file just grows again. */
-  refuseIfCutShort(sizeBytes: number): void {
-    if (this.kind !== 'file' || this.closing) return;
-    const { size } = fstatSync(this.fd);
-    if (size < sizeBytes)
-      throw new BlockError('EIO', `${this.subject} was cut short from ${sizeBytes} to ${size} bytes`);
+  /**
+   * Why a file can no longer keep `sizeBytes`, if so. Writes do not show it: a deleted file takes them, and one that was
+   * cut short just grows again. It costs one system call, for use in every commit.
+   */
+  findFileLoss(sizeBytes: number): string | undefined {
+    if (!this.file || this.closing) return undefined;
+    try {
+      const { nlink, size } = fstatSync(this.file.fd);
+      if (nlink === 0) return `${this.fileSubject} was deleted or replaced`;
+      const isShort = this.kind === 'file' && size < sizeBytes;
+      return isShort ? `${this.subject} was cut short from ${sizeBytes} to ${size} bytes` : undefined;
+    } catch (error) {
+      return `${this.fileSubject} is out of reach: ${reasonOf(error)}`;
+    }
+  }
+
+  /** Why what is open is no longer the storage that its user named, if so. A file may be renamed. */
+  async findDeparture(): Promise<string | undefined> {
+    if (this.device?.instance() !== this.deviceInstance) return `${this.subject} was removed from the system`;
+    if (!this.file || this.closing) return undefined;
+    const { path, fd } = this.file;
+    const [opened, named] = await Promise.all([
+      promisify(fstat)(fd, { bigint: true }).catch(() => undefined),
+      stat(path, { bigint: true }).catch(() => undefined),
+    ]);
+    if (!opened) return this.closing ? undefined : `${this.fileSubject} is out of reach`;
+    if (named) {
+      const isSame = named.dev === opened.dev && named.ino === opened.ino;
+      return isSame ? undefined : `${this.fileSubject} was replaced by another file`;
+    }
+    const isHidden = HIDDEN_NAME.test(await readlink(`/proc/self/fd/${fd}`).catch(() => ''));
+    return opened.nlink === 0n || isHidden ? `${this.fileSubject} was deleted` : undefined;
+  }
+
+  private get fileSubject(): string {
+    return this.kind === 'file' ? this.subject : `the file ${this.file?.path} behind ${this.subject}`;
   }
 
   /** Turns direct I/O on, and gives the alignment that it needs. Undefined if it cannot reach every whole sector. */
@@ -163,6 +201,12 @@ export class ExclusiveHandle {
     const loop = this.device?.disk();
     const file = this.kind === 'device' ? loop?.loopFile() : realpathSync(this.path);
     const fd = this.kind === 'device' ? this.openLoopFile(file) : this.fd;
+    if (fd === undefined && file?.endsWith(' (deleted)')) {
+      throw new HibachiError(
+        `${this.subject} is a loop device over ${file}, so what is written to it is lost when it is detached. ` +
+          'Copy it to a file with dd, and use that',
+      );
+    }
     if (file === undefined || fd === undefined) return undefined;
     const isWhole =
       loop === this.device && !Number(loop?.attribute('loop/offset')) && !Number(loop?.attribute('loop/sizelimit'));
@@ -176,10 +220,11 @@ export class ExclusiveHandle {
   private openLoopFile(path: string | undefined): number | undefined {
     if (path === undefined) return undefined;
     try {
-      this.descriptors.push(openSync(path, constants.O_RDONLY | constants.O_NONBLOCK));
-      return this.descriptors.at(-1);
+      this.file = { path, fd: openSync(path, constants.O_RDONLY | constants.O_NONBLOCK) };
+      this.descriptors.push(this.file.fd);
+      return this.file.fd;
     } catch {
-      // It is deleted, or outside this container.
+      // It is outside this container, or deleted.
       return undefined;
     }
   }

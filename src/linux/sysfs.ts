@@ -1,5 +1,5 @@
 /** Block devices as sysfs shows them. `root` is `/`, except in tests. */
-import { existsSync, readdirSync, readFileSync, realpathSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 
 /** A kernel file without its outer white space, or undefined if it is missing, unreadable or empty. */
@@ -64,6 +64,11 @@ export class SysfsDevice {
 
   attribute(name: string): string | undefined {
     return readKernelFile(join(this.folder, name));
+  }
+
+  /** Undefined once the device is removed, and another number for a new device that takes its name. */
+  instance(): bigint | undefined {
+    return statSync(this.folder, { bigint: true, throwIfNoEntry: false })?.ino;
   }
 
   /** The disk of a partition; any other device is its own. */

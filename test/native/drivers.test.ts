@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import {
   existsSync,
   readFileSync,
+  renameSync,
   rmSync,
   statfsSync,
   statSync,
@@ -129,6 +130,23 @@ describe('a cache file', () => {
     await expect(driver.commit()).rejects.toThrow(/was cut short from 1048576 to 12288 bytes/);
     truncateSync(path, MIB);
     await expect(driver.commit()).rejects.toMatchObject({ code: 'EIO' });
+  });
+
+  it.each([
+    ['mapped', '/var/tmp'],
+    ['direct', '/var/tmp'],
+    ['mapped', '/dev/shm'],
+  ])('fails every commit once it is deleted, but can be read, under the %s driver in %s', async (name, parent) => {
+    const path = join(scratchFolder(parent), 'cache');
+    const driver = await open(path, { createBytes: MIB, driver: name });
+    await driver.write(0, Buffer.alloc(4096, 1));
+    renameSync(path, `${path}.new`);
+    await driver.commit();
+    rmSync(`${path}.new`);
+    for (let count = 0; count < 2; count++) await expect(driver.commit()).rejects.toThrow('was deleted');
+    const page = Buffer.alloc(4096);
+    await driver.read(0, page);
+    expect(page[4095]).toBe(1);
   });
 
   it('names what is wrong with a path', async () => {

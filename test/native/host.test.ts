@@ -5,6 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { checkActive, deviceId, findDevice } from '../../src/backing/identity.js';
 import { kernelUseOf } from '../../src/linux/holders.js';
+import { isSolidState } from '../../src/linux/medium.js';
 import { deviceNumberText, SysfsDevice } from '../../src/linux/sysfs.js';
 import { availableMemory, notifyServiceManager } from '../../src/linux/process.js';
 import { scratchFolder } from '../support/run.js';
@@ -20,17 +21,18 @@ function fakeRoot(files, root = scratchFolder()) {
   return root;
 }
 
-/** Devices by their folder (`sda`, `sda/sda1`), each with its attributes and at most one `holder`. */
+/** Devices by their folder (`sda`, `sda/sda1`), each with its attributes at most one `holder`, and its `members`. */
 function fakeHost(devices, files = {}) {
   const root = fakeRoot(files);
   const link = (folder, device) => {
     mkdirSync(folder, { recursive: true });
     symlinkSync(join(root, 'sys/devices', device), join(folder, basename(device)));
   };
-  Object.entries(devices).forEach(([name, { holder, ...attributes }], index) => {
+  Object.entries(devices).forEach(([name, { holder, members = [], ...attributes }], index) => {
     const folder = fakeRoot({ dev: `8:${index}`, ...attributes }, join(root, 'sys/devices', name));
     link(join(root, 'sys/class/block'), name);
     if (holder) link(join(folder, 'holders'), holder);
+    for (const member of members) link(join(folder, 'slaves'), member);
   });
   return { root, device: (name) => SysfsDevice.all(root).find((device) => device.name === name) };
 }
@@ -103,6 +105,26 @@ describe('device identity', () => {
     expect(kernelUseOf(device('md0'), root)).toContain('held by /dev/mapper/vg-home');
     fakeRoot({ 'proc/swaps': `Filename Type\n${device('sda2').path} partition` }, root);
     expect(kernelUseOf(device('sda2'), root)).toContain('swap');
+  });
+});
+
+describe('a solid-state device', () => {
+  const [still, turning] = [{ 'queue/rotational': 0 }, { 'queue/rotational': 1 }];
+
+  it('has no disk under it, through any stack', () => {
+    const { device } = fakeHost({
+      nvme0n1: still,
+      'nvme0n1/nvme0n1p1': { partition: 1 },
+      nvme1n1: still,
+      sda: turning,
+      nbd0: still,
+      md0: { ...turning, members: ['nvme0n1/nvme0n1p1', 'nvme1n1'] },
+      md1: { ...still, members: ['nvme1n1', 'sda'] },
+      'dm-0': { members: ['md0'] },
+      'dm-1': { ...still, members: ['md0', 'md1'] },
+    });
+    const names = ['nvme0n1p1', 'sda', 'nbd0', 'md0', 'md1', 'dm-0', 'dm-1'];
+    expect(names.filter((name) => isSolidState(device(name)))).toEqual(['nvme0n1p1', 'md0', 'dm-0']);
   });
 });
 

@@ -1,9 +1,10 @@
-import { copyFileSync, linkSync, readFileSync, renameSync, rmSync, statSync, truncateSync } from 'node:fs';
+import { copyFileSync, linkSync, mkdirSync, readFileSync, renameSync, rmSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { InUseError, openBacking, reopenBacking } from '../../src/backing/open.js';
 import { probeContents } from '../../src/backing/probe.js';
 import { allocateAligned } from '../../src/linux/aligned.js';
+import { BackingGoneError } from '../../src/block/backing.js';
 import { Cancellation } from '../../src/base/cancellation.js';
 import { Random } from '../../src/base/random.js';
 import { openCacheDevice } from '../../src/store/drivers/open-device.js';
@@ -61,7 +62,42 @@ async function exercise(path, sectorBytes) {
   await expect(backing.write(0, Buffer.alloc(sectorBytes))).rejects.toMatchObject({ code: 'ESHUTDOWN' });
 }
 
+const LOSSES = [
+  ['deleted', (path) => rmSync(path)],
+  ['replaced by a copy', (path) => (copyFileSync(path, `${path}.t`), renameSync(`${path}.t`, path))],
+  ['moved aside for another', (path) => (renameSync(path, `${path}.t`), copyFileSync(`${path}.t`, path))],
+];
+
+async function expectGone(backing) {
+  await expect(backing.flush()).rejects.toBeInstanceOf(BackingGoneError);
+  await expect(backing.write(0, Buffer.alloc(512), { fua: true })).rejects.toBeInstanceOf(BackingGoneError);
+  await expect(backing.refresh()).rejects.toBeInstanceOf(BackingGoneError);
+}
+
 describe('a backing file', () => {
+  it.each(LOSSES)('is gone once it is %s', async (_, lose) => {
+    const path = sparseFile(MIB);
+    const backing = await open(path);
+    await backing.flush();
+    lose(path);
+    await expectGone(backing);
+  });
+
+  it('may be renamed', async () => {
+    const path = sparseFile(MIB);
+    const backing = await open(path);
+    renameSync(path, `${path}.new`);
+    await backing.write(0, Buffer.alloc(512, 1), { fua: true });
+    await backing.refresh();
+    expect(readFileSync(`${path}.new`)[0]).toBe(1);
+  });
+
+  it('is volatile on tmpfs only', async () => {
+    const infoIn = async (parent) => (await open(sparseFile(MIB, scratchFolder(parent)))).info;
+    expect(await infoIn('/dev/shm')).toMatchObject({ volatile: true, solidState: true });
+    expect(await infoIn('/var/tmp')).toMatchObject({ volatile: false });
+  });
+
   it.each(['/var/tmp', '/dev/shm'])('keeps what is written in %s', (parent) =>
     exercise(sparseFile(MIB + 512, scratchFolder(parent)), 512),
   );
@@ -181,13 +217,43 @@ describeWith([...LOOP_NEEDS, 'fsfreeze'], 'a backing device', () => {
     for (const name of [device, file]) await expect(open(name)).rejects.toThrow(`${device} is mounted on ${folder}`);
   });
 
-  it('needs --id when nothing identifies it, and must be writable', async () => {
+  it('must be writable, and not over a deleted file', async () => {
     const file = sparseFile(MIB);
     await expect(open(loopDevice(file, '--read-only').path)).rejects.toThrow('read-only');
     const { path } = loopDevice(file);
+    const identity = await identityOf(path, { id: 'shelf 1' });
+    expect((await reopen(identity).then((backing) => backing.close().then(() => backing))).identity.id).toBe(
+      'given:shelf 1',
+    );
     rmSync(file);
-    await expect(open(path)).rejects.toThrow('--id');
-    expect((await reopen(await identityOf(path, { id: 'shelf 1' }))).identity.id).toBe('given:shelf 1');
+    await expect(reopen(identity)).rejects.toThrow('(deleted), so what is written to it is lost');
+  });
+
+  it.each(LOSSES)('is gone once the file behind it is %s', async (_, lose) => {
+    const file = sparseFile(MIB);
+    const backing = await open(loopDevice(file).path);
+    await backing.flush();
+    lose(file);
+    await expectGone(backing);
+  });
+
+  it('is volatile over a file on tmpfs', async () => {
+    expect((await open(loopDevice(sparseFile(MIB, scratchFolder('/dev/shm'))).path)).info.volatile).toBe(true);
+  });
+
+  it('is refused beside its twin on a cloned file system', async () => {
+    const { folder, file } = mountedExt4(16 * MIB);
+    const original = loopDevice(sparseFile(MIB, folder));
+    const identity = await identityOf(original.path);
+    system('fsfreeze', '--freeze', folder);
+    copyFileSync(file, `${file}.clone`);
+    system('fsfreeze', '--unfreeze', folder);
+    mkdirSync(`${folder}.clone`);
+    system('mount', loopDevice(`${file}.clone`).path, `${folder}.clone`);
+    onTestFinished(() => system('umount', '--lazy', `${folder}.clone`));
+    const clone = loopDevice(join(`${folder}.clone`, 'disk.img'));
+    // As if their numbers had swapped.
+    await expect(reopen({ ...identity, location: clone.path })).rejects.toThrow('have the same identity');
   });
 
   it('follows growth', async () => {

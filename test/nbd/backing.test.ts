@@ -191,10 +191,23 @@ describe('an NBD backing', () => {
     expect([device.pages.get(0)[0], device.pages.get(512)[0]]).toEqual([2, 3]);
   });
 
-  it('sees growth at a refresh', async () => {
+  it('looks for growth only while it is in use, and makes no connection when idle', async () => {
     const device = new MemoryDevice(MIB);
-    const backing = await open((await serveDevices({ device })).uri);
+    const { address } = await serveDevices({ device });
+    const path = join(scratchFolder(), 'counted.sock');
+    let connections = 0;
+    const relay = createServer((client) => (connections++, pipeline(client, connect(address), client, () => {})));
+    onTestFinished(() => void relay.close());
+    relay.listen(path);
+    const backing = await open(`nbd+unix:///?socket=${path}`);
+    await read(backing, 0, 512);
+    backing.checkReconnections(async () => {});
     device.info.sizeBytes = 2 * MIB;
+    vi.useFakeTimers({ toFake: ['performance'] });
+    onTestFinished(() => vi.useRealTimers());
+    for (let minute = 0; minute < 60; minute++) await backing.refresh().then(() => vi.advanceTimersByTime(60_000));
+    expect(connections).toBe(1);
+    await read(backing, 0, 512);
     await backing.refresh();
     expect(await read(backing, MIB, 512)).toEqual(Buffer.alloc(512));
   });
@@ -278,10 +291,13 @@ describeWith(['nbdkit', 'qemu-nbd'], 'an NBD backing on other servers', () => {
   });
 
   it('fails requests while the server is away or its export is smaller, and heals afterwards', async () => {
-    const peer = await new Peer().nbdkit('memory', '2M');
-    const backing = await open(peer.uri, { timeoutMs: 100 });
+    const peer = new Peer();
+    const file = image(peer, 2 * MIB);
+    const backing = await open((await peer.nbdkit('file', file)).uri, { timeoutMs: 100 });
+    await backing.write(512, Buffer.alloc(512, 2), { fua: true });
     await backing.write(0, Buffer.alloc(512, 1));
     await peer.stop();
+    await vi.waitFor(() => expect(backing.refresh()).rejects.toThrow('out of reach'), 60_000);
     await expect(backing.flush()).rejects.toMatchObject({ code: 'EIO', message: expect.stringContaining('away') });
     const cancellation = new Cancellation();
     const withdrawn = backing.flush({ cancellation });
@@ -291,9 +307,52 @@ describeWith(['nbdkit', 'qemu-nbd'], 'an NBD backing on other servers', () => {
     await peer.nbdkit('memory', '1M');
     await vi.waitFor(() => expect(backing.flush()).rejects.toThrow('shrank from 2097152 to 1048576'), 60_000);
     await peer.stop();
-    await peer.nbdkit('memory', '3M');
+    truncateSync(file, 3 * MIB);
+    await peer.nbdkit('file', file);
     expect(await vi.waitFor(() => read(backing, 0, 512), 60_000)).toEqual(Buffer.alloc(512, 1));
+    await backing.refresh();
     expect(backing.info.sizeBytes).toBe(3 * MIB);
+  });
+
+  it('does not take a larger export for its own when nothing else tells them apart', async () => {
+    const peer = await new Peer().nbdkit('memory', '2M');
+    const backing = await open(peer.uri);
+    await read(backing, 0, MIB);
+    await peer.stop();
+    await peer.nbdkit('memory', '3M');
+    await vi.waitFor(() => expect(backing.refresh()).rejects.toThrow('may be another image'), 60_000);
+  });
+
+  it("sends nothing but the check's reads on a new connection until the check passes", async () => {
+    const peer = new Peer();
+    const [own, other] = [image(peer, 4 * MIB), join(peer.folder, 'other')];
+    writeFileSync(other, Buffer.alloc(4 * MIB));
+    const backing = await open((await peer.nbdkit('file', own)).uri);
+    backing.checkReconnections(async (found) => {
+      if ((await read(found, 2 * MIB, 512))[0] !== 7) throw new Error('a witness differs');
+    });
+    await backing.write(2 * MIB, Buffer.alloc(512, 7), { fua: true });
+    await backing.write(3 * MIB, Buffer.alloc(512, 8));
+    await peer.stop();
+    await peer.nbdkit('file', other);
+    const waiting = backing.write(MIB, Buffer.alloc(512, 9));
+    await vi.waitFor(() => expect(backing.refresh()).rejects.toThrow('a witness differs'), 60_000);
+    await peer.stop();
+    expect(readFileSync(other).equals(Buffer.alloc(4 * MIB))).toBe(true);
+    await peer.nbdkit('file', own);
+    await waiting;
+    await backing.refresh();
+    expect([1, 2, 3].map((at) => readFileSync(own)[at * MIB])).toEqual([9, 7, 8]);
+  });
+
+  it.each(['64K', '32M', '48M'])('splits every request to a maximum of %s', async (maximum) => {
+    const policy = [`blocksize-maximum=${maximum}`, 'blocksize-error-policy=error'];
+    const backing = await open((await new Peer().nbdkit('--filter=blocksize-policy', 'memory', '1G', ...policy)).uri);
+    await backing.write(99 * MIB, Buffer.alloc(MIB, 1));
+    await backing.writeZeroes(0, 100 * MIB);
+    expect((await read(backing, 99 * MIB, MIB)).equals(Buffer.alloc(MIB))).toBe(true);
+    await backing.trim(0, 100 * MIB);
+    expect((await backing.extents(0, 100 * MIB))[0].zero).toBe(true);
   });
 
   it('shows a lost connection when reconnection is off', async () => {

@@ -30,6 +30,8 @@ export interface RemoteExport {
   readonly sizeBytes: number;
   readonly sectorBytes: number;
   readonly maxPayloadBytes: number;
+  /** For requests that carry no data. The server's maximum is meant for payloads, but some apply it to everything. */
+  readonly maxRangeBytes: number;
   readonly flags: number;
   /** The server's number for `base:allocation`, if it can report holes. */
   readonly allocationContext?: number;
@@ -44,6 +46,7 @@ interface Answer {
 
 const MAX_REPLY_BYTES = 16 * 1024;
 const MAX_REPLIES = 64;
+const MAX_RANGE_BYTES = 2 ** 30;
 const KEEP_ALIVE_MS = 10_000;
 
 /** Connects and negotiates. The socket is then ready for requests. */
@@ -177,14 +180,20 @@ function nextInput(socket: Socket): Promise<void> {
 
 function describeExport(fields: FieldReader, blockSizes?: FieldReader): RemoteExport {
   const [size, flags] = [Number(fields.uint64()), fields.uint16()];
-  const [minimum, , maximum] = blockSizes ? [0, 1, 2].map(() => blockSizes.uint32()) : [1, 0, MAX_PAYLOAD_BYTES];
+  const [minimum, , maximum] = blockSizes ? [0, 1, 2].map(() => blockSizes.uint32()) : [1, 0, MAX_RANGE_BYTES];
   const sectorBytes = Math.max(512, minimum);
   if (!Number.isSafeInteger(size)) throw new Error('the export is too large: sizes stay below 8 PiB');
   if (PAGE_BYTES % sectorBytes !== 0 || maximum < sectorBytes) {
     throw new Error(`the server takes blocks of ${minimum} to ${maximum} bytes, but sectors of 512 to 4096 are needed`);
   }
   const whole = (bytes: number): number => bytes - (bytes % sectorBytes);
-  return { sizeBytes: whole(size), sectorBytes, maxPayloadBytes: whole(Math.min(maximum, MAX_PAYLOAD_BYTES)), flags };
+  return {
+    sizeBytes: whole(size),
+    sectorBytes,
+    maxPayloadBytes: whole(Math.min(maximum, MAX_PAYLOAD_BYTES)),
+    maxRangeBytes: whole(Math.min(maximum, MAX_RANGE_BYTES)),
+    flags,
+  };
 }
 
 function tlsOptions(tls: ClientTls, hostname: string): ConnectionOptions {

@@ -11,8 +11,8 @@ const [UNSEEN, UNSURE] = [-1, -2];
 type Range = Pick<Change, 'offsetBytes' | 'lengthBytes'>;
 
 /**
- * Checksums of an export's first MiB, as reads and writes have shown it. A URI names a server, not an image, so this
- * is all that tells whether a new connection has reached the same one.
+ * Checksums of an export's first MiB, as reads and writes have shown it. A URI names a server, not an image, so for a
+ * user with no check of its own, this is all that tells whether a new connection has reached the same one.
  */
 export class KnownStart {
   private readonly crcs = new Float64Array(START_BYTES / SECTOR_BYTES).fill(UNSEEN);
@@ -33,16 +33,21 @@ export class KnownStart {
     eachSector(change, (sector, at) => (this.crcs[sector] = checksum(change.data, at)));
   }
 
-  /** Throws if the export differs outside `unflushed`, which a server that restarted may have lost. */
-  async check(session: Session, sizeBytes: number, unflushed: readonly Range[]): Promise<void> {
+  /**
+   * Throws if the export differs outside `unflushed`, which a server that restarted may have lost. True if it was
+   * recognised by something other than zeroes.
+   */
+  async check(session: Session, sizeBytes: number, unflushed: readonly Range[]): Promise<boolean> {
     const expected = this.crcs.slice();
     for (const range of unflushed) eachSector(range, (sector) => (expected[sector] = UNSURE));
-    if (expected.every((crc) => crc < 0)) return;
+    if (expected.every((crc) => crc < 0)) return false;
     const found = new Uint8Array(Math.min(START_BYTES, sizeBytes));
     await session.read(0, found);
     if (expected.some((crc, sector) => crc >= 0 && crc !== checksum(found, sector * SECTOR_BYTES))) {
-      throw new Error('its first MiB has changed, so it may be another image: serve the right one, or restart hibachi');
+      throw new Error('its first MiB has changed, so it may be another image: serve the right one, or open it anew');
     }
+    const blank = checksum(undefined, 0);
+    return expected.some((crc) => crc >= 0 && crc !== blank);
   }
 }
 

@@ -51,6 +51,11 @@ export class Reconnector {
     }
   }
 
+  /** Throws while there is no connection. */
+  checkConnected(): void {
+    if (!this.session.usable) throw new BlockError('EIO', `${this.options.uri} is out of reach: ${this.problem}`);
+  }
+
   async close(): Promise<void> {
     this.closing.cancel();
     clearTimeout(this.timer);

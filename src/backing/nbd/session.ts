@@ -1,16 +1,7 @@
 import type { Socket } from 'node:net';
 import type { CallOptions, Extent } from '../../block/block-device.js';
 import { BlockError, type BlockErrorCode } from '../../base/errors.js';
-import {
-  Command,
-  CommandFlag,
-  Errno,
-  ExportFlag,
-  HeaderBytes,
-  Magic,
-  MAX_PAYLOAD_BYTES,
-  setUint64,
-} from '../../net/nbd/wire.js';
+import { Command, CommandFlag, Errno, ExportFlag, HeaderBytes, Magic, setUint64 } from '../../net/nbd/wire.js';
 import { BufferPool } from '../../base/buffer-pool.js';
 import { Link } from '../../net/link.js';
 import type { RemoteExport } from './handshake.js';
@@ -23,8 +14,6 @@ export class ConnectionLost extends BlockError {
   }
 }
 
-/** For requests that carry no data. */
-const MAX_RANGE_BYTES = 2 ** 30;
 const PIECES_IN_FLIGHT = 16;
 const GOODBYE_MS = 1000;
 const ZEROES = new Uint8Array(2 ** 20);
@@ -106,7 +95,7 @@ export class Session {
     const { allocationContext, sectorBytes } = this.remote;
     if (allocationContext === undefined || lengthBytes === 0) return [{ lengthBytes, hole: false, zero: false }];
     const reported: Extent[] = [];
-    let leftBytes = Math.min(lengthBytes, MAX_RANGE_BYTES);
+    let leftBytes = Math.min(lengthBytes, this.remote.maxRangeBytes);
     await this.request(Command.BLOCK_STATUS, 0, offsetBytes, leftBytes, { extents: reported });
     const extents: Extent[] = [];
     for (const extent of reported) {
@@ -142,12 +131,8 @@ export class Session {
   }
 
   private overRange(command: number, flags: number, offsetBytes: number, lengthBytes: number): Promise<void> {
-    // The limit is meant for payloads, but a server that lowers it may apply it to everything.
-    const { maxPayloadBytes } = this.remote;
-    return inPieces(
-      lengthBytes,
-      maxPayloadBytes < MAX_PAYLOAD_BYTES ? maxPayloadBytes : MAX_RANGE_BYTES,
-      (at, length) => this.request(command, flags, offsetBytes + at, length),
+    return inPieces(lengthBytes, this.remote.maxRangeBytes, (at, length) =>
+      this.request(command, flags, offsetBytes + at, length),
     );
   }
 

@@ -46,6 +46,7 @@ class DirectDriver implements NvramDriver {
   readonly info: DriverInfo;
   private readonly transfers: IoQueue;
   private readonly commits: GroupCommit;
+  private loss: string | undefined;
   private closed = false;
 
   constructor(
@@ -59,11 +60,7 @@ class DirectDriver implements NvramDriver {
     this.transfers = tried?.usesRing ? tried : handle.queue({ depth: THREADS, alignmentBytes });
     // A polled ring cannot flush, and on any ring a flush would go to a kernel thread.
     const thread = handle.queue({ depth: 1 });
-    const sync = async (): Promise<void> => {
-      handle.refuseIfCutShort(device.sizeBytes);
-      await thread.sync();
-    };
-    this.commits = new GroupCommit(sync, { failForGood: true });
+    this.commits = new GroupCommit(() => thread.sync(), { failForGood: true });
     const polled = ring.mode === RingMode.PollDevice ? 'the device' : 'the ring';
     const how = { interrupt: '', poll: `, polling ${polled}`, hybrid: `, hybrid polling of ${polled}` }[completion];
     const persistence = `O_DIRECT and ${this.transfers.usesRing ? `io_uring${how}` : 'threads'}`;
@@ -84,7 +81,9 @@ class DirectDriver implements NvramDriver {
 
   commit(): Completion {
     if (this.closed) return Promise.reject(new BlockError('ESHUTDOWN', `${this.handle.subject} was closed`));
-    return this.device.readOnly ? undefined : this.commits.commit();
+    if (this.device.readOnly) return undefined;
+    this.loss ??= this.handle.findFileLoss(this.device.sizeBytes);
+    return this.loss ? Promise.reject(new BlockError('EIO', this.loss)) : this.commits.commit();
   }
 
   close(): Promise<void> {

@@ -57,6 +57,7 @@ class MappedDriver implements NvramDriver {
   private readonly copyIn: Mapping['write'];
   private readonly commits = new GroupCommit(() => this.sync(), { failForGood: true });
   private committedOnce = false;
+  private loss: string | undefined;
   private closed = false;
 
   constructor(
@@ -90,6 +91,8 @@ class MappedDriver implements NvramDriver {
   commit(): Completion {
     if (this.closed) return this.reject(ERRNO.ESHUTDOWN, 'commit');
     if (this.handle.readOnly) return undefined;
+    this.loss ??= this.handle.findFileLoss(this.info.sizeBytes);
+    if (this.loss) return Promise.reject(new BlockError('EIO', this.loss));
     if (!this.committedOnce || this.persistence === 'file' || this.persistence === 'dax') return this.commits.commit();
     // libpmem started each write's flush as it copied, on this thread. A fence waits for them all.
     const result = this.persistence === 'libpmem' ? this.mapping.persist(0, 0) : 0;
@@ -103,7 +106,6 @@ class MappedDriver implements NvramDriver {
   }
 
   private async sync(): Promise<void> {
-    this.handle.refuseIfCutShort(this.info.sizeBytes);
     // A sparse copy of a cache gets its blocks now, not at open: until it is used, the file might be someone's backing.
     // If they do not fit, what it holds can still be drained, and a write that finds no room fails.
     if (
