@@ -6,7 +6,8 @@ import { METRICS } from '../dist/src/server/monitoring/metrics.js';
 import { SERVE_SETTING_GROUPS } from '../dist/src/server/settings.js';
 
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
-const row = (cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
+const row = (cells) => cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ');
+// Prettier would pad every row to the longest, so that one new setting changed the whole table.
 const table = (head, rows) =>
   ['<!-- prettier-ignore -->', row(head), row(head.map(() => '---')), ...rows.map(row)].join('\n');
 
@@ -39,7 +40,7 @@ const PAGES = {
 };
 
 function withTable(page, [heading, text]) {
-  const place = new RegExp(`(^#+ ${heading}\\n(?:(?!#).*\\n)*?)<!-- prettier-ignore -->(?:\\n\\|.*)*`, 'm');
+  const place = new RegExp(`(^#+ ${heading}\\n(?:(?!#).*\\n)*?)<!-- prettier-ignore -->(?:\\n.+)*`, 'm');
   return place.test(page) ? page.replace(place, (_, before) => before + text) : `${page}\n## ${heading}\n\n${text}\n`;
 }
 
