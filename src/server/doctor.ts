@@ -148,7 +148,7 @@ function examineBacking({ volume, problem, hidden }: BackingFacts): Finding[] {
   if (problem !== undefined) return [failAsTold('backing', `volume ${volume}: ${problem}`)];
   if (hidden !== false) return [ok('backing', `the backing of volume ${volume} is in place`)];
   const finding = `at boot, this host's LVM or fsck may claim the bare backing of volume ${volume}`;
-  return [warn('backing', finding, 'install packaging/udev/68-hibachi.rules with its UUID')];
+  return [warn('backing', finding, 'install packaging/udev/63-zz-hibachi.rules with its UUID')];
 }
 
 function addJournal(device: string): string {

@@ -92,15 +92,15 @@ describeWith(['systemd-analyze', 'python3'], 'systemd', () => {
 describeWith([...LOOP_NEEDS, 'udevadm', 'unshare'], 'the udev rule', () => {
   /** udev's verdict on a device, in a mount namespace where nothing that it writes is seen outside. */
   async function verdictOn(device, uuid) {
-    const rules = readFileSync(join(PACKAGE_ROOT, 'packaging/udev/68-hibachi.rules'), 'utf8');
+    const rules = readFileSync(join(PACKAGE_ROOT, 'packaging/udev/63-zz-hibachi.rules'), 'utf8');
     // A loop device stands in for the array, so a rule in the place of md's gives it a UUID.
     const script = `number=$(stat -c '0x%t 0x%T' "$1") && mount -t tmpfs none /run && mount -t tmpfs none /dev &&
       mknod /dev/null c 1 3 && mknod "$1" b $number && mkdir -p /run/udev/rules.d && cd /run/udev/rules.d &&
-      cat > 68-hibachi.rules && echo "ENV{MD_UUID}=\\"$2\\"" > 63-stand-in.rules && udevadm test "/sys/block/\${1##*/}"`;
+      cat > 63-zz-hibachi.rules && echo "ENV{MD_UUID}=\\"$2\\"" > 63-stand-in.rules && udevadm test "/sys/block/\${1##*/}"`;
     const { code, stdout, stderr } = await run('unshare', ['--mount', 'sh', '-c', script, 'sh', device, uuid], {
       input: rules,
     });
-    expect(stderr).not.toMatch(/68-hibachi.rules.*(invalid|unknown)/i);
+    expect(stderr).not.toMatch(/63-zz-hibachi.rules.*(invalid|unknown)/i);
     expect(code, stderr).toBe(0);
     return stdout;
   }

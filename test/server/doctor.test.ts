@@ -53,7 +53,7 @@ describe('doctor', () => {
       { cache: { backings: [{ volume: 'v', problem: 'it is missing. Bring it back' }] } },
       /^Bring it back$/,
     ],
-    ['backing', 'warn', { cache: { backings: [{ volume: 'v', hidden: false }] } }, /68-hibachi.rules/],
+    ['backing', 'warn', { cache: { backings: [{ volume: 'v', hidden: false }] } }, /63-zz-hibachi.rules/],
     ['array', 'warn', { array: { state: 'degraded' } }, /replace/],
     ['array', 'fail', { array: { state: 'inactive' } }, /mdadm --run/],
     [
