@@ -4,6 +4,7 @@
 #include "mapping.h"
 #include "memory.h"
 #include "queue.h"
+#include "socket.h"
 #include "system.h"
 
 static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
@@ -11,6 +12,7 @@ static Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   hibachi::memory::exportTo(env, exports);
   hibachi::mapping::exportTo(env, exports);
   hibachi::queue::exportTo(env, exports);
+  hibachi::sockets::exportTo(env, exports);
   hibachi::system::exportTo(env, exports);
   return exports;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <cstdlib>
 #include <cstring>
@@ -43,8 +44,17 @@ inline Napi::Value lock(const Napi::CallbackInfo& info) {
   return number(info, orErrno(mlock2(bytes.data, bytes.length, MLOCK_ONFAULT)));
 }
 
+/** (bytes): gives the whole pages among them back to the system now. Their content is lost. */
+inline Napi::Value release(const Napi::CallbackInfo& info) {
+  Bytes bytes = bytesOf(info[0]);
+  const uintptr_t mask = sysconf(_SC_PAGESIZE) - 1, first = reinterpret_cast<uintptr_t>(bytes.data);
+  uintptr_t start = (first + mask) & ~mask, end = (first + bytes.length) & ~mask;
+  return number(info, start < end ? orErrno(madvise(reinterpret_cast<void*>(start), end - start, MADV_DONTNEED)) : 0);
+}
+
 inline void exportTo(Napi::Env env, Napi::Object exports) {
   exports["allocateAligned"] = Napi::Function::New<allocate>(env);
+  exports["releaseMemory"] = Napi::Function::New<release>(env);
   exports["lockMemory"] = Napi::Function::New<lock>(env);
 }
 

@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <pwd.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
@@ -107,10 +108,12 @@ inline Napi::Value sendDatagram(const Napi::CallbackInfo& info) {
   return number(info, result);
 }
 
-/** (fd, bytes). The kernel doubles the size, after cutting it to `net.core.wmem_max`. */
-inline Napi::Value setSendBuffer(const Napi::CallbackInfo& info) {
-  int fd = intOf(info[0]), bytes = intOf(info[1]);
-  return number(info, orErrno(setsockopt(fd, SOL_SOCKET, SO_SNDBUF, &bytes, sizeof bytes)));
+/** (name): the user's number, from every source that the host is set to use. */
+inline Napi::Value findUser(const Napi::CallbackInfo& info) {
+  passwd entry, *found;
+  char text[16384];
+  int error = getpwnam_r(info[0].As<Napi::String>().Utf8Value().c_str(), &entry, text, sizeof text, &found);
+  return number(info, found ? int64_t{entry.pw_uid} : int64_t{error ? -error : -ENOENT});
 }
 
 inline void exportTo(Napi::Env env, Napi::Object exports) {
@@ -119,7 +122,7 @@ inline void exportTo(Napi::Env env, Napi::Object exports) {
   exports["describeDevice"] = Napi::Function::New<describeDevice>(env);
   exports["describeFile"] = Napi::Function::New<describeFile>(env);
   exports["becomeIoFlusher"] = Napi::Function::New<becomeIoFlusher>(env);
-  exports["setSendBuffer"] = Napi::Function::New<setSendBuffer>(env);
+  exports["findUser"] = Napi::Function::New<findUser>(env);
   exports["sendDatagram"] = Napi::Function::New<sendDatagram>(env);
 }
 

@@ -1,5 +1,5 @@
 const SMALLEST_CLASS = 12;
-const MAX_IDLE_BYTES = 96 * 2 ** 20;
+export const MAX_IDLE_BYTES = 64 * 2 ** 20;
 
 function classOf(lengthBytes: number): number {
   return lengthBytes <= 2 ** SMALLEST_CLASS ? SMALLEST_CLASS : 32 - Math.clz32(lengthBytes - 1);
@@ -15,6 +15,9 @@ export class BufferPool {
   private readonly idle: Buffer[][] = Array.from({ length: 31 }, () => []);
   private idleBytes = 0;
 
+  /** `release` frees the memory of a buffer that the pool lets go, which would else stay until it is collected. */
+  constructor(private readonly release?: (memory: Uint8Array) => unknown) {}
+
   /** It holds another request's bytes: send only what you have filled. One that is never given back is collected. */
   take(lengthBytes: number): Buffer {
     const sizeClass = classOf(lengthBytes);
@@ -24,6 +27,11 @@ export class BufferPool {
     return buffer.length === lengthBytes ? buffer : Buffer.from(buffer.buffer, 0, lengthBytes);
   }
 
+  /** For a buffer that cannot be used again, because something may still write to a part of it. */
+  discard(buffer: Buffer): void {
+    this.release?.(new Uint8Array(buffer.buffer));
+  }
+
   /** Takes back the very object that `take` returned, once. */
   give(buffer: Buffer): void {
     const sizeClass = classOf(buffer.length);
@@ -31,8 +39,11 @@ export class BufferPool {
     this.idleBytes += 1 << sizeClass;
     // The largest go first: a burst of huge requests must not crowd out the everyday sizes.
     for (let largest = this.idle.length - 1; this.idleBytes > MAX_IDLE_BYTES;) {
-      if (this.idle[largest].pop()) this.idleBytes -= 1 << largest;
-      else largest--;
+      const surplus = this.idle[largest].pop();
+      if (surplus) {
+        this.idleBytes -= 1 << largest;
+        this.discard(surplus);
+      } else largest--;
     }
   }
 }

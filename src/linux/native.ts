@@ -58,6 +58,14 @@ export interface NativeQueue {
   close(): void;
 }
 
+export interface SocketState {
+  readonly unreadBytes: number;
+  /** Sent, but not yet acknowledged by a TCP peer's host or read by a Unix socket's peer. */
+  readonly unacknowledgedBytes: number;
+  /** The peer has closed the connection or its sending side, or the connection is broken. */
+  readonly peerEnded: boolean;
+}
+
 export interface Addon {
   /** Signed. */
   crc32c(data: Uint8Array, previous: number): number;
@@ -65,6 +73,8 @@ export interface Addon {
   crc32cMatchPages(pages: Uint8Array, checksums: Uint32Array): boolean;
   readonly crc32cInHardware: boolean;
   allocateAligned(lengthBytes: number): Buffer | undefined;
+  /** Frees the pages now, where the garbage collector would take its time. Their content is lost. */
+  releaseMemory(memory: Uint8Array): number;
   lockMemory(memory: Uint8Array): number;
   /** Writable if the descriptor is. */
   map(fd: number, sizeBytes: number, mode: MapMode): Mapping | number;
@@ -82,7 +92,13 @@ export interface Addon {
   /** An alignment of 0 means that the file has no direct I/O. */
   describeFile(path: string): { birthNs?: bigint; directAlignmentBytes?: number };
   becomeIoFlusher(threadIds: number[]): number;
+  findUser(name: string): number;
   setSendBuffer(fd: number, sizeBytes: number): number;
+  /** The first probe goes out after one interval of silence. */
+  setKeepAlive(fd: number, intervalSeconds: number, probes: number): number;
+  describeSocket(fd: number): SocketState | number;
+  /** The user at the other end of a TCP connection within this machine. Fails if that end is closed. */
+  peerUser(fd: number): number;
   sendDatagram(address: Uint8Array, message: Uint8Array): number;
 }
 

@@ -1,4 +1,4 @@
-import { isIP } from 'node:net';
+import { BlockList, isIP } from 'node:net';
 import { UsageError } from '../base/errors.js';
 
 /** In the form that `listen` and `connect` of `node:net` take. */
@@ -6,6 +6,10 @@ export type Address = { readonly host: string; readonly port: number } | { reado
 
 /** The kernel's limit; Node cuts a longer path short without a word. */
 const MAX_SOCKET_PATH_BYTES = 107;
+
+const LOOPBACK = new BlockList();
+LOOPBACK.addSubnet('127.0.0.0', 8);
+LOOPBACK.addAddress('::1', 'ipv6');
 
 /** `HOST:PORT`, `[::1]:PORT` or `unix:PATH`. Port 0 asks for any free one. */
 export function parseAddress(text: string): Address {
@@ -29,6 +33,10 @@ export function formatAddress(address: Address): string {
 /** True if only this machine can connect. */
 export function isLocal(address: Address): boolean {
   if ('path' in address) return true;
-  const host = address.host.toLowerCase();
-  return host === 'localhost' || host === '::1' || (isIP(host) === 4 && host.startsWith('127.'));
+  return address.host.toLowerCase() === 'localhost' || isLoopback(address.host);
+}
+
+/** For an IP address, also one that is mapped into IPv6. */
+export function isLoopback(ip: string): boolean {
+  return isIP(ip) !== 0 && LOOPBACK.check(ip, isIP(ip) === 4 ? 'ipv4' : 'ipv6');
 }

@@ -2,7 +2,7 @@
 export const MAX_PEEK_BYTES = 64 * 1024;
 
 const READ_BYTES = 160 * 1024;
-const CAPACITY_BYTES = MAX_PEEK_BYTES + 2 * READ_BYTES;
+export const INBOX_BYTES = MAX_PEEK_BYTES + 2 * READ_BYTES;
 /** The rest of a payload is worth a read of its own from this size on. */
 const DIRECT_BYTES = 32 * 1024;
 /** One large payload is mostly followed by another, and whatever comes in with its header has to be copied. */
@@ -13,7 +13,7 @@ const READ_AFTER_DIRECT_BYTES = 1024;
  * `start`, and are gone once the parser returns. Payloads go to buffers of their own, large ones without a copy.
  */
 export class Inbox {
-  readonly bytes = Buffer.allocUnsafeSlow(CAPACITY_BYTES);
+  readonly bytes = Buffer.allocUnsafeSlow(INBOX_BYTES);
   readonly view = new DataView(this.bytes.buffer);
   start = 0;
   private end = 0;
@@ -54,7 +54,7 @@ export class Inbox {
     this.start = 0;
     if (this.end === 0 && !wasTarget) return this.wholeSpace;
     // Never all that is free: a socket that has been paused may still deliver a read, and needs room for it.
-    const length = Math.min(wasTarget ? READ_AFTER_DIRECT_BYTES : READ_BYTES, (CAPACITY_BYTES - this.end) >> 1);
+    const length = Math.min(wasTarget ? READ_AFTER_DIRECT_BYTES : READ_BYTES, (INBOX_BYTES - this.end) >> 1);
     return this.bytes.subarray(this.end, this.end + length);
   }
 

@@ -6,15 +6,27 @@ import { isMainThread } from 'node:worker_threads';
 import { type Address, formatAddress } from './address.js';
 import { HibachiError, messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
+import { native } from '../linux/native.js';
+import { descriptorOf } from './socket-handle.js';
 
 export interface ListenOptions {
   readonly addresses: readonly Address[];
   /** Over all addresses. One more is closed at once. */
   readonly maxConnections: number;
   readonly log: Log;
-  /** Gets a paused, half-open socket. The connection counts against the limit until the promise settles. */
-  serve(socket: Socket): Promise<void>;
+  /** Gets a paused, half-open socket. A promise stands for both moments of `Served`. */
+  serve(socket: Socket): Served | Promise<void>;
 }
+
+export interface Served {
+  /** The client has gone. Its place is free, unless too many connections linger already. */
+  readonly left: Promise<void>;
+  /** The connection holds no more memory: a device has let go of its last request. */
+  readonly finished: Promise<void>;
+}
+
+/** So many connections may outlast their clients without keeping a new one out. */
+export const MAX_LINGERING = 16;
 
 export interface Listener {
   /** With the ports that were really bound. */
@@ -23,8 +35,12 @@ export interface Listener {
   close(): void;
 }
 
-/** A host that lost power sends nothing more; probing after this long frees its connection. */
-const KEEP_ALIVE_MS = 30_000;
+/**
+ * Probes free the connection of a host that lost power, but must outlast a network that is out for some minutes.
+ * Node's own option gives up after ten seconds.
+ */
+const KEEP_ALIVE_INTERVAL_SECONDS = 30;
+const KEEP_ALIVE_PROBES = 10;
 const REFUSAL_LOG_INTERVAL_MS = 10_000;
 
 const ADVICE: Readonly<Record<string, string>> = {
@@ -42,11 +58,12 @@ export async function listen(options: ListenOptions): Promise<Listener> {
   const addresses: Address[] = [];
   const close = (): void => servers.splice(0).forEach((server) => server.close());
   let connections = 0;
+  let lingering = 0;
   let lastRefusalMs = -Infinity;
 
   async function accept(socket: Socket): Promise<void> {
     socket.on('error', () => undefined);
-    if (connections >= maxConnections) {
+    if (connections - Math.min(lingering, MAX_LINGERING) >= maxConnections) {
       socket.destroy();
       if (performance.now() - lastRefusalMs < REFUSAL_LOG_INTERVAL_MS) return;
       lastRefusalMs = performance.now();
@@ -54,7 +71,14 @@ export async function listen(options: ListenOptions): Promise<Listener> {
     }
     connections++;
     try {
-      await options.serve(socket);
+      if (socket.localAddress !== undefined) {
+        native().setKeepAlive(descriptorOf(socket), KEEP_ALIVE_INTERVAL_SECONDS, KEEP_ALIVE_PROBES);
+      }
+      const served = options.serve(socket);
+      if (served instanceof Promise) return await served;
+      await served.left;
+      lingering++;
+      await served.finished.finally(() => lingering--);
     } catch (error) {
       log.error({ cause: messageOf(error) }, 'a connection failed');
       socket.destroy();
@@ -65,13 +89,7 @@ export async function listen(options: ListenOptions): Promise<Listener> {
 
   for (const address of options.addresses) {
     const server = createServer(
-      {
-        pauseOnConnect: true,
-        allowHalfOpen: true,
-        noDelay: true,
-        keepAlive: true,
-        keepAliveInitialDelay: KEEP_ALIVE_MS,
-      },
+      { pauseOnConnect: true, allowHalfOpen: true, noDelay: true },
       (socket) => void accept(socket),
     );
     servers.push(server);

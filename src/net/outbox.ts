@@ -1,6 +1,6 @@
 import { type BufferPool, pooledBytes } from '../base/buffer-pool.js';
 
-const SLAB_BYTES = 256 * 1024;
+export const SLAB_BYTES = 256 * 1024;
 /** Up to here, a copy costs less than one more piece in the vectored write. */
 const COPY_BYTES = 16 * 1024;
 
@@ -56,15 +56,14 @@ export class Outbox {
   /** Adds a buffer from the pool, and gives it back when it is no longer needed. */
   appendPooled(buffer: Buffer): void {
     this.append(buffer);
-    if (buffer.length <= COPY_BYTES) return this.pool.give(buffer);
-    this.count(pooledBytes(buffer.length) - buffer.length);
-    this.releaseWhenSent(buffer);
+    if (buffer.length <= COPY_BYTES) this.pool.give(buffer);
+    else this.adopt(buffer, buffer.length);
   }
 
-  /** For a pooled buffer that was appended in parts: gives it back once all that was added so far is sent. */
-  releaseWhenSent(buffer: Buffer): void {
-    if (this.unsentBytes === 0) this.pool.give(buffer);
-    else this.batch.pooled.push(buffer);
+  /** Takes over a pooled buffer of which `appendedBytes` have just been appended in parts. */
+  adopt(buffer: Buffer, appendedBytes: number): void {
+    this.count(pooledBytes(buffer.length) - appendedBytes);
+    this.releaseWhenSent(buffer);
   }
 
   /** All that was gathered. Pass batches to `sent` in the order in which they were taken. */
@@ -81,6 +80,11 @@ export class Outbox {
     if (this.unsentBytes > 0) return;
     this.start = this.end = 0;
     while (this.batch.pooled.length > 0) this.pool.give(this.batch.pooled.pop()!);
+  }
+
+  private releaseWhenSent(buffer: Buffer): void {
+    if (this.unsentBytes === 0) this.pool.give(buffer);
+    else this.batch.pooled.push(buffer);
   }
 
   private count(lengthBytes: number): void {

@@ -179,6 +179,26 @@ describe('flow control', () => {
     expect(logged.join()).toContain('held memory that others need');
   });
 
+  it('turns commands away with TASK SET FULL once too much unsolicited data waits', async () => {
+    const { address, device } = await serve({ memoryBytes: 32 * MIB });
+    const gate = stall(device, () => true);
+    const data = blocksOf(7, 128);
+    const hosts = [];
+    for (let isid = 1; isid <= 6; isid++) hosts.push(await logIn(address, {}, isid));
+    const statuses = [];
+    for (const host of hosts) {
+      // The read takes all the memory, or waits for it. The writes wait behind it.
+      host.command(read(2 ** 18, 65536), { reads: 32 * MIB });
+      for (let index = 0; index < 127; index++) host.command(write(128 * index, 128), { writes: data.length, data });
+      const echo = host.request({ opcode: 0x40, words: { 20: NONE } });
+      for (let pdu = await host.next(); pdu.tag !== echo; pdu = await host.next()) statuses.push(pdu.header[3]);
+    }
+    const waiting = 6 * 127 - statuses.length - (gate.calls.length - 1);
+    expect(new Set(statuses)).toEqual(new Set([0x28]));
+    expect(waiting * data.length).toBeGreaterThanOrEqual(32 * MIB);
+    expect(waiting * data.length).toBeLessThanOrEqual(33 * MIB);
+  });
+
   it('bounds the aborted commands that a hung device still has', async () => {
     const { host, device } = await session();
     const gate = stall(device, () => true);

@@ -35,8 +35,7 @@ describe.each([
   ['with CR and trailing spaces', (text) => `${text}\n`.replaceAll('\n', ' \t\r')],
   ['with a byte-order mark', (text) => `\ufeff${text}\n`],
   ['as UTF-16LE', (text) => Buffer.from(`\ufeff${text}\r\n`, 'utf16le')],
-  ['as UTF-16BE with no mark', (text) => Buffer.from(text, 'utf16le').swap16()],
-  ['as Windows-1252', (text) => Buffer.from(text, 'latin1')],
+  ['as UTF-16BE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16()],
 ])('a file saved %s', (_, save) => {
   it('gives the same secret', () => {
     expect(loadIscsiOptions(withSecret(save(SECRET))).chap.initiator).toEqual({ user: 'host', secret: SECRET });
@@ -50,6 +49,13 @@ describe.each([
       ]),
     );
   });
+});
+
+it.each([
+  ['UTF-16', Buffer.from(SECRET, 'utf16le')],
+  ['Windows-1252', Buffer.from(SECRET, 'latin1')],
+])('refuses by name a secret in %s with no mark, which could be misread', (name, bytes) => {
+  expect(failureOf(withSecret(bytes))).toContain(name);
 });
 
 it.each([

@@ -8,6 +8,7 @@ import { Inbox } from '../../src/net/inbox.js';
 import { Outbox } from '../../src/net/outbox.js';
 import { Negotiation } from '../../src/frontend/nbd/negotiation.js';
 import { Transmission } from '../../src/frontend/nbd/transmission.js';
+import { WriteHistory, WriteOrder } from '../../src/frontend/nbd/write-order.js';
 import { exportTable, MemoryDevice } from '../support/memory-device.js';
 import {
   be,
@@ -44,13 +45,17 @@ function feed(inbox, chunks, parse) {
 function converse(chunks) {
   const [inbox, outbox] = [new Inbox(), new Outbox(pool)];
   const exports = exportTable({ disk: new MemoryDevice(MIB) });
-  const negotiation = new Negotiation(inbox, outbox, { exports, tls: 'off', hasRoom: () => true });
+  const negotiation = new Negotiation(inbox, outbox, { exports, tls: 'off', hasRoom: () => true }, { onRefused() {} });
   let transmission, failure;
   try {
     feed(inbox, chunks, () => {
       const step = transmission ? undefined : negotiation.advance();
       if (typeof step === 'object') {
-        transmission = new Transmission(inbox, outbox, pool, step, { admit: () => true, onAnswered() {} });
+        transmission = new Transmission(inbox, outbox, pool, step, new WriteOrder(new WriteHistory()), {
+          admit: () => true,
+          onAnswered() {},
+          onMisaligned() {},
+        });
       }
       return step === 'abort' || transmission?.advance() === 'disconnect';
     });

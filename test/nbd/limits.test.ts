@@ -1,7 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, it, vi } from 'vitest';
 import { MemoryDevice } from '../support/memory-device.js';
-import { DISC, FLUSH, KIB, MIB, RawClient, READ, request, serveDevices, stall, write, WRITE } from './raw-client.js';
+import {
+  DISC,
+  FLUSH,
+  go,
+  KIB,
+  MIB,
+  OPTION_ERROR,
+  RawClient,
+  READ,
+  request,
+  serveDevices,
+  stall,
+  write,
+  WRITE,
+} from './raw-client.js';
 
 const until = (condition) => vi.waitUntil(condition, { timeout: 60_000, interval: 5 });
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
@@ -74,6 +88,33 @@ describe('the shared memory', () => {
   });
 });
 
+it('drops a whole line of clients that stopped reading, not one round of them after each timeout', async () => {
+  const settings = { 'nbd-memory': '32M', 'nbd-stall-timeout': '1s' };
+  const device = new MemoryDevice(32 * MIB);
+  device.read = () => undefined;
+  const { address, logged } = await serveDevices({ device }, settings);
+  const [healthy, ...stalled] = await Promise.all(times(128, () => RawClient.open(address)));
+  for (const client of stalled) client.send(request(READ, 0, 32 * MIB));
+  await roundTrips(healthy);
+  // One timeout each would be two minutes, twice as long as `until` waits.
+  healthy.send(request(READ, 0, 4 * MIB));
+  await until(() => logged.length >= 127);
+  expect(logged.slice(0, 127)).toEqual(times(127, () => expect.stringContaining('held memory')));
+});
+
+it('withdraws the reads of a client that hangs up while it is held, and starts none of the rest', async () => {
+  const device = new MemoryDevice(32 * MIB);
+  const gate = stall(device);
+  const { address, server } = await serveDevices({ device }, { 'nbd-stall-timeout': '100ms' });
+  const client = await RawClient.open(address);
+  client.send(...times(8, () => request(READ, 0, 32 * MIB)));
+  await until(() => gate.calls.length === 2);
+  await client.drop();
+  await until(() => server.hosts('device').length === 0);
+  await server.close(60_000);
+  expect(gate.calls.map(({ options }) => options.cancellation.cancelled)).toEqual([true, true]);
+});
+
 it("serves another client in the midst of a greedy one's backlog", async () => {
   const device = new MemoryDevice(MIB);
   const calls = countCalls(device);
@@ -99,13 +140,15 @@ it('bounds what dropped connections can leave hanging on one export', async () =
   const [hung, other] = [new MemoryDevice(MIB), new MemoryDevice(MIB)];
   hung.intercept = () => new Promise(() => undefined);
   const { address } = await serveDevices({ hung, other }, { 'nbd-max-connections': '2' });
-  for (let round = 0; round < 4; round++) {
+  for (let round = 0; round < 17; round++) {
     const client = await RawClient.open(address);
     client.socket.end(request(FLUSH));
     await client.hungUp();
   }
-  await expect(RawClient.open(address)).rejects.toThrow('refused with 2');
-  await roundTrips(await RawClient.open(address, { name: 'other' }));
+  const last = await RawClient.greeted(address);
+  expect((await last.ask(go('hung')))[0].type).toBe(OPTION_ERROR + 2);
+  await last.ask(go('other'));
+  await roundTrips(last);
 });
 
 describe('the end of a connection', () => {

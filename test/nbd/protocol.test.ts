@@ -63,8 +63,33 @@ describe('the handshake', () => {
     [{ ...PAPER_GEOMETRY, chunkBytes: 12 * KIB }, 4 * KIB],
   ])('prefers a power of two for %o', async (geometry, preferred) => {
     const { address } = await serveDevices({ disk: new MemoryDevice(MIB, { geometry, sectorBytes: 4096 }) });
-    const [, sizes] = await (await RawClient.greeted(address)).ask(go());
+    const [, sizes] = await (await RawClient.greeted(address)).ask(option(7, text(''), be(2, 1), be(2, 3)));
     expect([sizes.data.readUInt32BE(2), sizes.data.readUInt32BE(6)]).toEqual([4096, preferred]);
+  });
+
+  it('refuses 4 KiB sectors to a client that does not ask for their size, unless told to assume it', async () => {
+    const devices = { disk: new MemoryDevice(MIB, { sectorBytes: 4096 }) };
+    const strict = await serveDevices(devices);
+    const client = await RawClient.greeted(strict.address);
+    const replies = await client.ask(go());
+    expect([outcome(replies), String(replies[0].data)]).toEqual([8, expect.stringContaining('-block-size 4096')]);
+    expect(strict.logged).toEqual([expect.stringContaining('--nbd-assume-aligned')]);
+    client.send(option(1));
+    await expect(client.take(1)).rejects.toThrow('closed');
+
+    const { address, logged } = await serveDevices(devices, { 'nbd-assume-aligned': 'on' });
+    const trusted = await RawClient.open(address);
+    expect((await trusted.call(request(READ, 0, 4096), 4096)).error).toBe(0);
+    expect((await trusted.call(request(READ, 1024, 1024))).error).toBe(22);
+    expect(logged).toEqual([expect.stringContaining('-block-size 4096')]);
+  });
+
+  it('says why the empty name is refused once its volume has gone', async () => {
+    const { address, exports, logged } = await serveDevices({ second: new MemoryDevice(MIB) });
+    exports.find = (name) => exports.exports.find((each) => each.name === name);
+    const replies = await (await RawClient.greeted(address)).ask(go());
+    expect([outcome(replies), String(replies[0].data)]).toEqual([6, expect.stringContaining('by its name')]);
+    expect(logged).toEqual([expect.stringContaining('empty export name')]);
   });
 
   it('forgets a metadata context that was selected for another export', async () => {

@@ -5,7 +5,7 @@ import { connect as connectTls } from 'node:tls';
 import { describe, expect, it } from 'vitest';
 import { openNbdBacking } from '../../src/backing/nbd-backing.js';
 import { readPskFile } from '../../src/net/nbd/credentials.js';
-import { checkNbdOptions } from '../../src/frontend/nbd/server.js';
+import { NBD_FRONT_END } from '../../src/frontend/nbd/server.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
@@ -103,6 +103,16 @@ describeWith(['nbdinfo', 'qemu-io', 'nbdkit', 'openssl'], 'NBD over TLS', () => 
     await expect(serve({ 'tls-certificates': folder })).rejects.toThrow('must match the certificate');
   });
 
+  it('counts certificates that ask for none in return as insecure', async () => {
+    const settings = { 'tls-certificates': await certificates() };
+    // This only checks: nothing listens.
+    const check = (more) => () =>
+      NBD_FRONT_END.check({ addresses: [{ host: '0.0.0.0', port: 0 }], settings: { ...settings, ...more } });
+    expect(check({})).toThrow(/use --tls-verify-peer, or allow it with --insecure/);
+    expect(check({ 'tls-verify-peer': 'on' })).not.toThrow();
+    expect(check({ insecure: 'on' })).not.toThrow();
+  });
+
   it('reaches nbdkit as a backing', async () => {
     const [file, folder] = [keyFile(), await certificates()];
     for (const [flags, query] of [
@@ -150,7 +160,7 @@ describe('STARTTLS', () => {
 
 describe('TLS settings', () => {
   // This only checks: nothing listens.
-  const check = (settings) => () => checkNbdOptions({ addresses: [{ host: '0.0.0.0', port: 0 }], settings });
+  const check = (settings) => () => NBD_FRONT_END.check({ addresses: [{ host: '0.0.0.0', port: 0 }], settings });
 
   it('must require TLS beyond loopback, unless waived', () => {
     expect(check({})).toThrow('--insecure');

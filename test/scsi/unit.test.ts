@@ -34,6 +34,8 @@ describe('INQUIRY', () => {
     expect(limits.readUInt16BE(6) * sectorBytes).toBe(512 * 1024);
     expect(limits.readUInt32BE(12) * sectorBytes).toBe(5 * 512 * 1024);
     expect((await a.data(READ_CAPACITY_16)).readUInt32BE(8)).toBe(sectorBytes);
+    // The physical block, as a power of two of logical ones.
+    expect(sectorBytes << (await a.data(READ_CAPACITY_16))[13]).toBe(4096);
   });
 
   it('does not promise that unmapped blocks read as zeroes', async () => {

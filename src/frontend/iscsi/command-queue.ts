@@ -1,5 +1,5 @@
 import type { BufferPool } from '../../base/buffer-pool.js';
-import { type MemoryBudget, MemoryShare } from '../../net/memory-budget.js';
+import { type Borrower, type MemoryBudget, MemoryShare, REQUEST_BYTES } from '../../net/memory-budget.js';
 import type { Nexus } from '../scsi/nexus.js';
 import { Sense } from '../scsi/sense.js';
 import { type CommandWindow, WINDOW_COMMANDS } from './command-window.js';
@@ -9,7 +9,10 @@ import type { PduWriter } from './pdu-writer.js';
 import { type Header, NO_TAG, RejectReason } from './pdu.js';
 
 /** What a session may hold for commands in progress and replies not yet sent. */
-export const SESSION_BYTES = 64 * 2 ** 20;
+const SESSION_BYTES = 64 * 2 ** 20;
+
+/** The unsolicited data of commands that wait for memory, over all sessions: four full windows. */
+export const BACKLOG_BYTES = 32 * 2 ** 20;
 
 /** Immediate commands do not pass through the window, so they have this bound. */
 const MAX_TASKS = WINDOW_COMMANDS + 8;
@@ -24,23 +27,31 @@ const RECENT_MS = 1000;
 export interface CommandResources {
   readonly writer: PduWriter;
   readonly window: CommandWindow;
-  readonly pool: BufferPool;
   readonly budget: MemoryBudget;
+  /** What the sessions have left of `BACKLOG_BYTES`. */
+  readonly backlog: { freeBytes: number };
+  /** True if replies have waited ever since the last call, and the initiator has taken none. */
+  outputIsStuck(): boolean;
+  /** Closes the connection at once. */
+  drop(reason: string): void;
 }
 
 /**
  * Takes a session's SCSI commands from arrival to execution. One that would pass a memory limit waits here,
  * unsolicited data and all, while the socket goes on being read: an abort must get through to a stalled session.
  */
-export class CommandQueue implements TaskOwner {
+export class CommandQueue implements TaskOwner, Borrower {
+  /** Resolves once the queue is closed, and the device has let go of every task. */
+  readonly finished: Promise<void>;
+  private resolveFinished!: () => void;
   readonly writer: PduWriter;
   readonly pool: BufferPool;
   private readonly window: CommandWindow;
   private readonly share: MemoryShare;
   /** By task tag. A command that completes inline is never here. */
   private readonly tasks = new Map<number, IscsiTask>();
-  /** Those not yet admitted, oldest first. */
-  private readonly waiting = new Set<IscsiTask>();
+  /** Those not yet admitted, oldest first, with what each takes of the backlog. */
+  private readonly waiting = new Map<IscsiTask, number>();
   /**
    * Admitted writes that wait for a sign of life. A host whose cable was pulled sends its writes again on another
    * path, and then newer ones, so one that has waited here must not start on a session that may be dead.
@@ -52,19 +63,25 @@ export class CommandQueue implements TaskOwner {
   private closed = false;
   private lastTransferTag = 0;
   private heardMs = performance.now();
-  /** What the initiator has done since `isHoarding` last looked. */
+  /** Since `isStalled` last looked. */
   private gaveData = true;
-  private tookData = true;
 
   constructor(
     readonly nexus: Nexus,
     readonly parameters: Parameters,
-    { writer, window, pool, budget }: CommandResources,
+    private readonly resources: CommandResources,
   ) {
+    const { writer, window, budget } = resources;
+    this.finished = new Promise((resolve) => (this.resolveFinished = resolve));
     this.writer = writer;
     this.window = window;
-    this.pool = pool;
-    this.share = new MemoryShare(budget, () => process.nextTick(() => this.admitWaiting()));
+    this.pool = budget.pool;
+    this.share = new MemoryShare(budget, this);
+  }
+
+  /** The memory that the session may hold now, unsent replies included. */
+  get grantedBytes(): number {
+    return this.share.grantedBytes;
   }
 
   find(taskTag: number): IscsiTask | undefined {
@@ -80,7 +97,7 @@ export class CommandQueue implements TaskOwner {
     const task = new IscsiTask(this, header, immediate);
     if (++this.unreleased > MAX_UNRELEASED) task.fault = Sense.becomingReady;
     if (task.costBytes === 0 || (this.waiting.size === 0 && this.makeRoomFor(task))) this.admit(task);
-    else this.waiting.add(task);
+    else this.startWaiting(task);
     const ready = task.admitted && task.hasAllData && task.fault === undefined;
     if (ready && nexus.start(task)) return;
     tasks.set(task.tag, task);
@@ -112,7 +129,6 @@ export class CommandQueue implements TaskOwner {
   }
 
   onSent(): void {
-    this.tookData = true;
     this.giveBackMemory();
   }
 
@@ -129,7 +145,7 @@ export class CommandQueue implements TaskOwner {
     if (this.tasks.size === 0) return;
     this.tasks.delete(task.tag);
     this.inDoubt.delete(task);
-    if (this.waiting.delete(task) && this.waiting.size === 0) this.share.stopWaiting();
+    if (this.stopWaiting(task) && this.waiting.size === 0) this.share.stopWaiting();
     this.window.outstanding = this.tasks.size;
   }
 
@@ -139,38 +155,59 @@ export class CommandQueue implements TaskOwner {
     this.giveBackMemory();
   }
 
-  /** True if, at this call and ever since the last, borrowed memory has waited for the initiator to send or to read. */
-  isHoarding(): boolean {
+  onMemoryFreed(): void {
+    process.nextTick(() => this.admitWaiting());
+  }
+
+  isStalled(): boolean {
     const owesData = this.inDoubt.size > 0 || [...this.tasks.values()].some((task) => task.inBurst);
-    const owesReading = this.writer.outbox.unsentBytes > 0;
-    const stalled = (owesData && !this.gaveData) || (owesReading && !this.tookData);
+    const withholdsData = owesData && !this.gaveData;
     this.gaveData = !owesData;
-    this.tookData = !owesReading;
-    return stalled && this.share.borrowedBytes > 0;
+    return this.resources.outputIsStuck() || withholdsData;
+  }
+
+  evict(): void {
+    this.resources.drop('the initiator stalled while it held memory that others need');
   }
 
   /** Aborts every task. What the device still has stays on the budget until it lets go. */
   close(): void {
     this.closed = true;
     this.nexus.target.disconnect(this.nexus);
+    this.share.close();
     this.giveBackMemory();
   }
 
   private get heldBytes(): number {
-    return this.admittedBytes + (this.closed ? 0 : this.writer.outbox.unsentBytes);
+    return this.admittedBytes + this.writer.outbox.unsentBytes;
   }
 
   private giveBackMemory(): void {
     this.share.shrinkTo(this.heldBytes);
     this.admitWaiting();
+    if (this.closed && this.unreleased === 0) this.resolveFinished();
+  }
+
+  /** A session may always have one task waiting, so that it is never turned away with nothing to wait for. */
+  private startWaiting(task: IscsiTask): void {
+    const { backlog } = this.resources;
+    const bytes = this.waiting.size === 0 ? 0 : task.unsolicitedBytes;
+    if (bytes > backlog.freeBytes) return task.turnAway();
+    backlog.freeBytes -= bytes;
+    this.waiting.set(task, bytes);
+  }
+
+  private stopWaiting(task: IscsiTask): boolean {
+    this.resources.backlog.freeBytes += this.waiting.get(task) ?? 0;
+    return this.waiting.delete(task);
   }
 
   private admitWaiting(): void {
     if (this.admitting || this.waiting.size === 0) return;
     this.admitting = true;
-    for (const task of this.waiting) {
+    for (const task of this.waiting.keys()) {
       if (!this.makeRoomFor(task)) break;
-      this.waiting.delete(task);
+      this.stopWaiting(task);
       this.admit(task);
       if (this.mayStartLate(task)) this.advance(task);
     }
@@ -179,7 +216,7 @@ export class CommandQueue implements TaskOwner {
 
   private makeRoomFor(task: IscsiTask): boolean {
     const totalBytes = this.heldBytes + task.costBytes;
-    if (totalBytes <= SESSION_BYTES) return this.share.growTo(totalBytes);
+    if (totalBytes <= SESSION_BYTES + 2 * REQUEST_BYTES) return this.share.growTo(totalBytes);
     this.share.stopWaiting();
     return false;
   }
@@ -191,6 +228,7 @@ export class CommandQueue implements TaskOwner {
 
   private advance(task: IscsiTask): void {
     if (task.inBurst) return;
+    if (task.fault === 'no room') return this.nexus.turnAway(task);
     if (task.fault !== undefined) return this.nexus.refuse(task, task.fault);
     if (!task.admitted) return;
     if (task.hasAllData) this.nexus.start(task);

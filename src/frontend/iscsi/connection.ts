@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net';
 import type { Log } from '../../base/log.js';
-import type { BufferPool } from '../../base/buffer-pool.js';
 import { Link, type LinkHandler } from '../../net/link.js';
+import type { Served } from '../../net/listener.js';
+import type { LocalUsers } from '../../net/local-users.js';
 import type { MemoryBudget } from '../../net/memory-budget.js';
-import { SESSION_BYTES } from './command-queue.js';
 import { CommandWindow } from './command-window.js';
 import { LoginRefusal, LoginStatus } from './login-status.js';
 import { Login } from './login.js';
@@ -19,10 +19,17 @@ const LINGER_MS = 2000;
 /** The timeout is counted in this many steps. A session is pinged after one that was silent. */
 const STEPS = 4;
 
+const UNBUDGETED_REPLY_BYTES = 64 * 1024;
+
+/** What a connection holds outside the budget: those replies, a PDU that is arriving, and its echo. */
+export const CONNECTION_BYTES = UNBUDGETED_REPLY_BYTES + 2 * RECEIVE_SEGMENT_BYTES;
+
 export interface ConnectionOptions {
   readonly sessions: SessionTable;
-  readonly pool: BufferPool;
+  /** None where CHAP says who may log in. */
+  readonly localUsers: LocalUsers | undefined;
   readonly budget: MemoryBudget;
+  readonly backlog: Channel['backlog'];
   readonly log: Log;
   readonly loginTimeoutMs: number;
   readonly silenceTimeoutMs: number;
@@ -30,12 +37,14 @@ export interface ConnectionOptions {
 }
 
 /** One TCP connection: its login, then its session, and the limits on its time and memory. */
-export class Connection implements Channel, LinkHandler {
+export class Connection implements Channel, LinkHandler, Served {
   readonly window = new CommandWindow();
   readonly writer: PduWriter;
-  readonly pool: BufferPool;
   readonly budget: MemoryBudget;
-  readonly closed: Promise<void>;
+  readonly backlog: Channel['backlog'];
+  /** Resolves when the socket is closed. */
+  readonly left: Promise<void>;
+  readonly finished: Promise<void>;
   private readonly link: Link;
   private readonly reader: PduReader;
   private readonly login: Login;
@@ -50,12 +59,14 @@ export class Connection implements Channel, LinkHandler {
     socket: Socket,
     private readonly options: ConnectionOptions,
   ) {
-    const { sessions, pool } = options;
+    const { sessions, budget } = options;
+    const userRefusal = options.localUsers?.refusalOf(socket);
     const localHost = socket.localAddress ?? '';
-    this.closed = new Promise((resolve) => (this.onClosed = resolve));
-    this.pool = pool;
-    this.budget = options.budget;
-    this.link = new Link(socket, pool, this, { busyPoll: options.busyPoll });
+    this.left = new Promise((resolve) => (this.onClosed = resolve));
+    this.finished = this.left.then(() => this.session?.commands?.finished);
+    this.budget = budget;
+    this.backlog = options.backlog;
+    this.link = new Link(socket, budget.pool, this, { busyPoll: options.busyPoll });
     this.reader = new PduReader(this.link.inbox);
     this.writer = new PduWriter(this.link.outbox, this.window, () => this.link.flushSoon());
     this.login = new Login(
@@ -63,6 +74,7 @@ export class Connection implements Channel, LinkHandler {
         iqn: sessions.iqn,
         chap: sessions.chap,
         establish: (identity, parameters) => {
+          if (userRefusal !== undefined) throw new LoginRefusal(LoginStatus.notAuthorized, userRefusal);
           this.session = sessions.open(this, identity, parameters, localHost);
           return this.session.options.tsih;
         },
@@ -74,7 +86,7 @@ export class Connection implements Channel, LinkHandler {
       bufferFor: (header) => Buffer.alloc(header.dataBytes),
       onPdu: (header, data) => this.onLoginPdu(header, data),
     };
-    this.timer = setTimeout(() => this.link.destroy(new Error('the login took too long')), options.loginTimeoutMs);
+    this.timer = setTimeout(() => this.drop('the login took too long'), options.loginTimeoutMs);
   }
 
   onInput(): void {
@@ -96,7 +108,17 @@ export class Connection implements Channel, LinkHandler {
     const level = this.login.identity === undefined ? 'debug' : error || !this.session ? 'warn' : 'info';
     this.endSession(error?.message ?? 'the initiator closed the connection', level);
     clearTimeout(this.timer);
+    this.link.flush();
+    this.session?.commands?.onSent();
     this.onClosed();
+  }
+
+  outputIsStuck(): boolean {
+    return this.link.outputIsStuck();
+  }
+
+  drop(reason: string): void {
+    this.link.destroy(new Error(reason));
   }
 
   end(reason: string, level: keyof Log = 'info'): void {
@@ -107,9 +129,9 @@ export class Connection implements Channel, LinkHandler {
     this.link.end();
   }
 
-  /** A peer that has not logged in gets next to no memory. */
+  /** Beyond this, the socket is not read: replies that the budget does not cover, such as echoes, must not pile up. */
   private get unsentLimitBytes(): number {
-    return this.session ? SESSION_BYTES : RECEIVE_SEGMENT_BYTES;
+    return (this.session?.commands?.grantedBytes ?? 0) + UNBUDGETED_REPLY_BYTES;
   }
 
   private get logFields(): object {
@@ -141,10 +163,7 @@ export class Connection implements Channel, LinkHandler {
     this.silentSteps++;
     // A discovery session need not answer pings, and just times out.
     if (this.silentSteps === 2 && session.commands) this.writer.ping();
-    if (this.silentSteps > STEPS) this.link.destroy(new Error('the initiator stopped answering'));
-    else if (session.commands?.isHoarding() && this.budget.hasWaiters) {
-      this.link.destroy(new Error('the initiator stalled while it held memory that others need'));
-    }
+    if (this.silentSteps > STEPS) this.drop('the initiator stopped answering');
   }
 
   private endSession(reason: string, level: keyof Log): void {

@@ -1,5 +1,7 @@
 /** A SCSI command on the wire: the data that it takes in, and the data and status that it sends (RFC 7143, 11.3 to 11.8). */
-import type { BufferPool } from '../../base/buffer-pool.js';
+import { type BufferPool, pooledBytes } from '../../base/buffer-pool.js';
+import { REQUEST_BYTES } from '../../net/memory-budget.js';
+import { workspaceBytes } from '../scsi/commands.js';
 import { readLun } from '../scsi/fields.js';
 import { MAX_TRANSFER_BYTES } from '../scsi/limits.js';
 import type { Nexus } from '../scsi/nexus.js';
@@ -31,15 +33,18 @@ function copyCdb(command: Header): Buffer {
   return cdb;
 }
 
+const memoryFor = (bytes: number): number => (bytes > 0 ? pooledBytes(bytes) : 0);
+
 export class IscsiTask extends Task {
   readonly tag: number;
   /** The memory that it may need. */
   readonly costBytes: number;
   /** That memory is counted against the session's limit. */
   admitted = false;
-  /** Sense data for a transfer that went wrong. It is sent once the initiator has finished the burst. */
-  fault: number | undefined = undefined;
+  /** Why it will not run, mostly as sense data. That is sent once the initiator has finished the burst. */
+  fault: number | 'no room' | undefined = undefined;
 
+  private readonly dataBytes: number;
   private readonly lunField: number;
   private pooledIn: Buffer | undefined = undefined;
   private receivedBytes: number;
@@ -68,7 +73,9 @@ export class IscsiTask extends Task {
     );
     this.tag = command.taskTag;
     this.lunField = command.word(At.lun);
-    this.costBytes = flags & (READS | WRITES) ? Math.min(expectedBytes, MAX_TRANSFER_BYTES) : 0;
+    this.dataBytes = flags & (READS | WRITES) ? Math.min(expectedBytes, MAX_TRANSFER_BYTES) : 0;
+    const bufferBytes = memoryFor(this.dataBytes) + memoryFor(workspaceBytes(this.cdb));
+    this.costBytes = bufferBytes > 0 ? bufferBytes + REQUEST_BYTES : 0;
     this.dataOut = immediate;
     this.receivedBytes = immediate.length;
 
@@ -88,14 +95,26 @@ export class IscsiTask extends Task {
   }
 
   get hasAllData(): boolean {
-    return this.outLimitBytes === 0 || this.receivedBytes >= this.costBytes;
+    return this.outLimitBytes === 0 || this.receivedBytes >= this.dataBytes;
+  }
+
+  /** The memory of the data that comes without an R2T, which cannot wait until the task is admitted. */
+  get unsolicitedBytes(): number {
+    return memoryFor(this.dataOut.length);
+  }
+
+  /** Gives up a task that has just arrived. The rest of its unsolicited data is read and dropped. */
+  turnAway(): void {
+    this.fault ??= 'no room';
+    this.owner.pool.give(this.dataOut);
+    this.dataOut = NO_BYTES;
   }
 
   /** Sends an R2T for the next burst. */
   solicit(transferTag: number): void {
     const { writer, parameters } = this.owner;
-    this.makeRoom(this.costBytes);
-    this.burstEnd = Math.min(this.costBytes, this.receivedBytes + parameters.maxBurstBytes);
+    this.makeRoom(this.dataBytes);
+    this.burstEnd = Math.min(this.dataBytes, this.receivedBytes + parameters.maxBurstBytes);
     this.transferTag = transferTag;
     this.dataOutSn = 0;
     const header = writer.begin(Opcode.readyToTransfer, FINAL, this.tag);
@@ -154,10 +173,11 @@ export class IscsiTask extends Task {
   }
 
   onReleased(): void {
-    const { pool, writer } = this.owner;
-    if (this.pooledIn) writer.outbox.releaseWhenSent(this.pooledIn);
-    // The socket may be reading into the buffer of a task that ends in mid-burst. That one is left to the collector.
-    if (this.dataOut.length > 0 && !this.inBurst) pool.give(this.dataOut);
+    const { pool } = this.owner;
+    if (this.pooledIn) pool.give(this.pooledIn);
+    // The socket may be reading into the buffer of a task that ends in mid-burst.
+    if (this.dataOut.length > 0 && this.inBurst) pool.discard(this.dataOut);
+    else if (this.dataOut.length > 0) pool.give(this.dataOut);
     this.owner.onReleased(this);
   }
 
@@ -184,9 +204,11 @@ export class IscsiTask extends Task {
         writer.send(dataIn.subarray(offset, end));
       }
     }
+    if (this.pooledIn) writer.outbox.adopt(this.pooledIn, dataIn.length);
+    this.pooledIn = undefined;
   }
 
-  private faultOf(header: Header): number | undefined {
+  private faultOf(header: Header): IscsiTask['fault'] {
     if (this.fault !== undefined) return this.fault;
     // The RFC takes a gap in the numbers to mean that a PDU was lost to a digest error.
     if (header.word(At.dataSn) !== this.dataOutSn) return Sense.protocolCrcError;

@@ -2,13 +2,15 @@ import { type Address, formatAddress, isLocal } from '../../net/address.js';
 import { UsageError } from '../../base/errors.js';
 import type { ExportTable } from '../../block/export.js';
 import { SILENT_LOG } from '../../base/log.js';
-import { BufferPool } from '../../base/buffer-pool.js';
+import { resolveSettings } from '../../base/setting.js';
 import { listen } from '../../net/listener.js';
-import { MemoryBudget } from '../../net/memory-budget.js';
+import { LocalUsers } from '../../net/local-users.js';
+import { MemoryBudget, peakServerBytes } from '../../net/memory-budget.js';
 import type { FrontEnd, FrontEndOptions, RunningFrontEnd } from '../contract/front-end.js';
 import { ScsiTarget } from '../scsi/target.js';
 import { AllowList } from './allow-list.js';
-import { Connection } from './connection.js';
+import { BACKLOG_BYTES } from './command-queue.js';
+import { Connection, CONNECTION_BYTES } from './connection.js';
 import { parseTargetName, targetPort } from './names.js';
 import { type Portal, SessionTable } from './session-table.js';
 import { checkChap, ISCSI_SETTINGS, type IscsiTargetOptions, loadIscsiOptions } from './settings.js';
@@ -24,8 +26,16 @@ export const ISCSI_FRONT_END: FrontEnd = {
   name: 'iscsi',
   title: 'iSCSI',
   settings: ISCSI_SETTINGS,
-  check: ({ addresses, settings, log }) => checkIscsiAccess(addresses, loadIscsiOptions(settings, log)),
-  peakMemoryBytes: ({ settings }) => loadIscsiOptions(settings).memoryBytes,
+  check({ addresses, settings, localUsers, log }) {
+    checkIscsiAccess(addresses, loadIscsiOptions(settings, log));
+    new LocalUsers(localUsers);
+  },
+  peakMemoryBytes(options) {
+    const settings = resolveSettings(ISCSI_SETTINGS, options.settings);
+    return (
+      BACKLOG_BYTES + peakServerBytes(settings['iscsi-memory'], settings['iscsi-max-connections'], CONNECTION_BYTES)
+    );
+  },
   start: (exports, options) => startIscsiServer({ ...options, ...loadIscsiOptions(options.settings), exports }),
 };
 
@@ -55,21 +65,24 @@ export async function startIscsiServer(options: IscsiServerOptions): Promise<Isc
   const volumes = allowList?.unknownVolumes(exports.list().map(({ name }) => name)) ?? [];
   if (volumes.length > 0) log.warn({ volumes }, 'the iSCSI allow list names volumes that are not being served');
 
+  const localUsers = chap ? undefined : new LocalUsers(options.localUsers);
+  const sharedBytes = options.memoryBytes ?? defaults.memoryBytes;
+  const budget = new MemoryBudget({ sharedBytes, stallTimeoutMs: silenceTimeoutMs / 4 });
   const scsi = new ScsiTarget(exports, targetPort(iqn), log);
   const sessions = new SessionTable(scsi, iqn, chap, allowList);
-  const budget = new MemoryBudget(options.memoryBytes ?? defaults.memoryBytes);
   const busyPoll = options.busyPoll ?? defaults.busyPoll;
-  const shared = { sessions, pool: new BufferPool(), budget, log, loginTimeoutMs, silenceTimeoutMs, busyPoll };
+  const backlog = { freeBytes: BACKLOG_BYTES };
+  const shared = { sessions, localUsers, budget, backlog, log, loginTimeoutMs, silenceTimeoutMs, busyPoll };
   const connections = new Set<Connection>();
   const listener = await listen({
     addresses,
     maxConnections,
     log,
-    async serve(socket) {
+    serve(socket) {
       const connection = new Connection(socket, shared);
       connections.add(connection);
-      await connection.closed;
-      connections.delete(connection);
+      void connection.left.then(() => connections.delete(connection));
+      return connection;
     },
   }).catch((error: unknown) => {
     scsi.close();
@@ -89,7 +102,7 @@ export async function startIscsiServer(options: IscsiServerOptions): Promise<Isc
       scsi.close();
       const open = [...connections];
       for (const connection of open) connection.end('the server is stopping');
-      await Promise.all(open.map(({ closed }) => closed));
+      await Promise.all(open.map(({ left }) => left));
     },
   };
 }

@@ -42,7 +42,7 @@ export class Session implements PduSink {
   }
 
   bufferFor(header: Header): Buffer {
-    if (header.opcode === Opcode.command) return this.channel.pool.take(header.dataBytes);
+    if (header.opcode === Opcode.command) return this.channel.budget.pool.take(header.dataBytes);
     const task = header.opcode === Opcode.dataOut ? this.commands?.find(header.taskTag) : undefined;
     return task?.placeFor(header) ?? Buffer.allocUnsafe(header.dataBytes);
   }

@@ -26,7 +26,7 @@ export interface IscsiTargetOptions {
   /** Allows an address beyond loopback with neither CHAP nor an allow list. */
   readonly openAccess?: boolean;
   readonly maxConnections?: number;
-  /** For data in flight on all sessions, beyond the little that each may always hold. */
+  /** For data in flight on all sessions, beyond a reserve for small commands. */
   readonly memoryBytes?: number;
   readonly loginTimeoutMs?: number;
   /** A session that sends nothing for this long, though pinged, is closed. */
@@ -63,8 +63,8 @@ export const ISCSI_SETTINGS = {
   'iscsi-max-connections': { type: integer(1, 4096), default: '128', help: 'the most iSCSI connections at once' },
   'iscsi-memory': {
     type: size(MAX_TRANSFER_BYTES, 2 ** 36),
-    default: '512M',
-    help: 'data in flight on all iSCSI sessions, beyond the 2 MiB that each may always hold',
+    default: '128M',
+    help: 'data in flight on all iSCSI sessions, beyond a reserve for small commands',
   },
   'iscsi-login-timeout': { type: time(100, 600_000), default: '10s', help: 'how long an iSCSI login may take' },
   'iscsi-silence-timeout': {

@@ -1,28 +1,28 @@
 import type { Socket } from 'node:net';
 import { SYSTEM_CLOCK } from '../../base/clock.js';
 import type { BlockError } from '../../base/errors.js';
-import type { Export } from '../../block/export.js';
 import type { Log } from '../../base/log.js';
-import type { BufferPool } from '../../base/buffer-pool.js';
-import { Link, type LinkHandler, type LinkOptions } from '../../net/link.js';
 import { formatTime } from '../../base/units.js';
-import { type MemoryBudget, MemoryShare } from '../../net/memory-budget.js';
+import type { Export } from '../../block/export.js';
+import { Link, type LinkHandler, type LinkOptions } from '../../net/link.js';
+import type { Served } from '../../net/listener.js';
+import type { LocalUsers } from '../../net/local-users.js';
+import { type Borrower, type MemoryBudget, MemoryShare, REQUEST_BYTES } from '../../net/memory-budget.js';
 import { type Agreement, Negotiation, type NegotiationOptions } from './negotiation.js';
 import type { NbdSettings } from './settings.js';
 import type { TlsAcceptor } from './tls.js';
 import { Transmission, type TransmissionHost } from './transmission.js';
+import { type WriteHistory, WriteOrder } from './write-order.js';
 
 /** What all connections of a server share. */
 export interface ServerContext extends NegotiationOptions, LinkOptions {
   readonly settings: NbdSettings;
   readonly log: Log;
-  readonly pool: BufferPool;
   readonly budget: MemoryBudget;
+  readonly localUsers: LocalUsers;
   readonly acceptTls: TlsAcceptor | undefined;
-  /** The connection has chosen its export. */
-  onAgreed(connection: Connection): void;
-  /** The socket is closed, and the device has let go of every request. */
-  onFinished(connection: Connection): void;
+  /** A connection has chosen this export, and is about to use it. */
+  join(volume: Export): WriteHistory;
 }
 
 /** After this much in one go, other connections get their turn. */
@@ -30,25 +30,33 @@ const TURN_REQUESTS = 256;
 const TURN_BYTES = 4 * 2 ** 20;
 /** Replies are sent at this size without waiting for the batch's end, so that the client has work meanwhile. */
 const EARLY_SEND_BYTES = 64 * 1024;
-/** Long enough for a host that has closed its socket to answer our last reply with a reset. */
-const RESET_WAIT_MS = 250;
+/** A connection that has not been read for this long comes into doubt. Hosts wait longer before they give one up. */
+const QUIET_MS = 3000;
+/** The longest pause between two looks for a client's acknowledgement. */
+const MAX_ACKNOWLEDGEMENT_POLL_MS = 100;
 
 /** One client: leads it through the handshake, then decides when its socket is read. */
-export class Connection implements LinkHandler, TransmissionHost {
-  /** Resolves when the socket is closed. */
-  readonly closed: Promise<void>;
-  private resolveClosed!: () => void;
+export class Connection implements LinkHandler, TransmissionHost, Borrower, Served {
+  readonly left: Promise<void>;
+  readonly finished: Promise<void>;
+  /** False once the client can get no more replies. Its requests may go on. */
+  hasClient = true;
+  private resolveLeft!: () => void;
+  private resolveFinished!: () => void;
   private readonly link: Link;
   private readonly share: MemoryShare;
   private readonly negotiation: Negotiation;
   private transmission: Transmission | undefined;
   private state: 'reading' | 'held' | 'ending' | 'closed' = 'reading';
   private saidGoodbye = false;
-  private mayBeReplaced = false;
-  private reportedFailure = false;
+  private readonly reported = new Set<string>();
   private turnRequests = 0;
   private turnBytes = 0;
-  private lastProgress = { count: 0, atMs: performance.now() };
+  /** While a write waits for a sign of the client: whether it has been sent something to acknowledge. */
+  private challenge: { sent: boolean; pollMs: number } | undefined;
+  private readsAtStallCheck = 0;
+  private quiet = { reads: 0, sinceMs: performance.now() };
+  private stuckSinceMs: number | undefined;
   private cancelWake: (() => void) | undefined;
   private cancelDeadline: () => void;
 
@@ -56,10 +64,15 @@ export class Connection implements LinkHandler, TransmissionHost {
     socket: Socket,
     private readonly context: ServerContext,
   ) {
-    this.closed = new Promise((resolve) => (this.resolveClosed = resolve));
-    this.link = new Link(socket, context.pool, this, context);
-    this.share = new MemoryShare(context.budget, () => this.wake());
-    this.negotiation = new Negotiation(this.link.inbox, this.link.outbox, context);
+    this.left = new Promise((resolve) => (this.resolveLeft = resolve));
+    this.finished = new Promise((resolve) => (this.resolveFinished = resolve));
+    const userRefusal = context.localUsers.refusalOf(socket);
+    this.link = new Link(socket, context.budget.pool, this, context);
+    this.share = new MemoryShare(context.budget, this);
+    this.negotiation = new Negotiation(this.link.inbox, this.link.outbox, context, {
+      userRefusal,
+      onRefused: (cause) => this.warnOnce('an NBD client was refused', cause),
+    });
     const timeoutMs = context.settings['nbd-handshake-timeout'];
     this.cancelDeadline = SYSTEM_CLOCK.after(timeoutMs, () => this.drop(`no handshake in ${formatTime(timeoutMs)}`));
     this.link.flush();
@@ -69,12 +82,8 @@ export class Connection implements LinkHandler, TransmissionHost {
     return this.transmission?.agreement.volume;
   }
 
-  get isOpen(): boolean {
-    return this.state !== 'closed';
-  }
-
   get host(): string {
-    return `NBD client ${this.link.peer}`;
+    return this.link.route === 'unix' ? 'NBD client on the Unix socket' : `NBD client ${this.link.peer}`;
   }
 
   onInput(): void {
@@ -86,42 +95,55 @@ export class Connection implements LinkHandler, TransmissionHost {
     if (stop === 'disconnect') {
       this.saidGoodbye = true;
       this.stopReading();
-    } else if (stop === 'limit') {
+    } else if (stop !== 'input') {
       this.state = 'held';
       this.link.pause();
-      if (this.turnIsOver()) this.wake();
+      if (stop === 'doubt') this.challenge ??= { sent: false, pollMs: 1 };
+      if (stop === 'doubt' || this.turnIsOver()) this.wake();
     }
   }
 
   admit(bytes: number): boolean {
     const { link, context } = this;
     if (link.outbox.gatheredBytes >= EARLY_SEND_BYTES) link.flush();
-    const heldBytes = this.heldBytes();
+    const dataBytes = this.transmission!.heldBytes + link.outbox.unsentBytes;
     const full =
       this.transmission!.inFlight >= context.settings['nbd-max-requests'] ||
-      (heldBytes > 0 && heldBytes + bytes > context.settings['nbd-connection-memory']);
+      (dataBytes > 0 && dataBytes + bytes > context.settings['nbd-connection-memory']);
     if (full || this.turnIsOver()) {
       this.share.stopWaiting();
       return false;
     }
-    if (!this.share.growTo(heldBytes + bytes)) return false;
+    if (!this.share.growTo(this.heldBytes() + bytes + REQUEST_BYTES)) return false;
     this.turnRequests++;
     this.turnBytes += bytes;
     return true;
   }
 
   onAnswered(failure: BlockError | undefined): void {
-    if (failure && failure.code !== 'ECANCELED' && !this.reportedFailure) {
-      // The first is enough to name the client; the engine reports on the device.
-      this.reportedFailure = true;
-      this.context.log.warn(this.describe(failure.message), 'an NBD request failed');
-    }
+    // The first is enough to name the client; the engine reports on the device.
+    if (failure && failure.code !== 'ECANCELED') this.warnOnce('an NBD request failed', failure.message);
     this.link.flushSoon();
     this.onRelease();
   }
 
+  onMisaligned(cause: string): void {
+    this.warnOnce('an NBD client ignores the sector size', cause);
+  }
+
+  onSuperseded(): void {
+    this.warnOnce('late writes of an NBD client that has gone were left out', 'another connection has written since');
+  }
+
   onSent(): void {
     this.onRelease();
+  }
+
+  onOutputLost(): void {
+    this.hasClient = false;
+    this.resolveLeft();
+    this.transmission?.loseClient();
+    this.wake();
   }
 
   onClose(error: Error | undefined): void {
@@ -131,40 +153,62 @@ export class Connection implements LinkHandler, TransmissionHost {
     this.state = 'closed';
     this.cancelDeadline();
     this.cancelWake?.();
-    this.share.stopWaiting();
+    this.share.close();
+    this.onOutputLost();
     this.transmission?.abandonInput();
     if (!this.saidGoodbye) this.transmission?.cancel();
-    this.resolveClosed();
     this.onRelease();
   }
 
-  /** Another connection has chosen the same export. It may be this client again, having given this one up. */
-  noteNewcomer(): void {
-    this.mayBeReplaced = true;
+  onMemoryFreed(): void {
+    this.wake();
   }
 
-  /** Answers what is in flight and closes. When the time is up, it closes anyway. */
-  shutDown(graceMs: number): void {
-    if (this.state === 'closed') return;
+  isStalled(): boolean {
+    const { link } = this;
+    const owesInput = (link.inbox.filling || this.challenge?.sent === true) && link.reads === this.readsAtStallCheck;
+    this.readsAtStallCheck = link.reads;
+    return link.outputIsStuck() || owesInput;
+  }
+
+  evict(): void {
+    this.drop('the client has held memory that others need, without reading or sending');
+  }
+
+  /** The client may have given this connection up. On this machine, an open and empty socket shows that it has not. */
+  doubt(): void {
+    const { link, transmission } = this;
+    if (!transmission || this.state === 'closed') return;
+    const socket = this.state === 'reading' && link.route !== 'network' ? link.socketState() : undefined;
+    if (socket?.unreadBytes === 0 && !socket.peerEnded) transmission.order.confirm();
+    else transmission.order.doubt();
+  }
+
+  /** Answers what is in flight and closes. Resolves when that is done, or when the time is up and the rest is cancelled. */
+  async shutDown(graceMs: number): Promise<void> {
     if (!this.transmission) return this.link.destroy();
-    this.cancelDeadline();
-    this.cancelDeadline = SYSTEM_CLOCK.after(graceMs, () => this.drop('requests or replies were still waiting'));
-    this.stopReading();
+    // A client that has closed cannot send its unread writes again, so those are still taken.
+    if (this.state !== 'closed' && !this.link.socketState().peerEnded) this.stopReading();
+    const cancelGrace = SYSTEM_CLOCK.after(graceMs, () => {
+      this.drop('requests or replies were still waiting');
+      this.transmission?.cancel();
+      giveUp();
+    });
+    let giveUp!: () => void;
+    await Promise.race([this.finished, new Promise<void>((resolve) => (giveUp = resolve))]);
+    cancelGrace();
   }
 
-  /** Call it now and then: it finds clients that have gone, or that hold memory and do nothing. */
+  /** Call it now and then: it finds clients that have gone or may have, and those that never take their last replies. */
   inspect(nowMs: number): void {
-    const { link, context } = this;
+    const { link } = this;
     if (this.state === 'closed') return;
     if (this.state === 'held') link.probe();
-    const waitsForClient = link.outbox.unsentBytes > 0 || link.inbox.filling;
-    if (!waitsForClient || link.progress !== this.lastProgress.count) {
-      this.lastProgress = { count: link.progress, atMs: nowMs };
-    }
-    const stalledMs = nowMs - this.lastProgress.atMs;
-    const inTheWay = this.state === 'ending' || (this.share.borrowedBytes > 0 && context.budget.hasWaiters);
-    if (inTheWay && stalledMs >= context.settings['nbd-stall-timeout']) {
-      this.drop(`the client has held memory without reading or sending for ${formatTime(stalledMs)}`);
+    if (link.reads !== this.quiet.reads) this.quiet = { reads: link.reads, sinceMs: nowMs };
+    if (nowMs - this.quiet.sinceMs >= QUIET_MS) this.doubt();
+    this.stuckSinceMs = this.state === 'ending' && link.outputIsStuck() ? (this.stuckSinceMs ?? nowMs) : undefined;
+    if (nowMs - (this.stuckSinceMs ?? nowMs) >= this.context.settings['nbd-stall-timeout']) {
+      this.link.destroy(new Error('the client does not read its last replies'));
     }
   }
 
@@ -176,14 +220,18 @@ export class Connection implements LinkHandler, TransmissionHost {
   }
 
   private beginTransmission(agreement: Agreement): void {
+    const { link, context } = this;
     this.cancelDeadline();
-    this.transmission = new Transmission(this.link.inbox, this.link.outbox, this.context.pool, agreement, this);
-    this.context.log.debug(this.describe(), 'an NBD client connected');
-    this.context.onAgreed(this);
+    const order = new WriteOrder(context.join(agreement.volume));
+    this.transmission = new Transmission(link.inbox, link.outbox, context.budget.pool, agreement, order, this);
+    if (!this.hasClient) this.transmission.loseClient();
+    context.log.debug(this.describe(), 'an NBD client connected');
   }
 
   private heldBytes(): number {
-    return (this.transmission?.heldBytes ?? 0) + (this.state === 'closed' ? 0 : this.link.outbox.unsentBytes);
+    const { transmission } = this;
+    const requestBytes = transmission ? transmission.heldBytes + transmission.inFlight * REQUEST_BYTES : 0;
+    return requestBytes + this.link.outbox.unsentBytes;
   }
 
   private turnIsOver(): boolean {
@@ -192,31 +240,49 @@ export class Connection implements LinkHandler, TransmissionHost {
 
   /** A request or a reply has let go of its memory. */
   private onRelease(): void {
+    if (!this.hasClient) this.link.flush();
     this.share.shrinkTo(this.heldBytes());
-    if (this.state === 'held') this.wake();
+    this.wake();
     if (this.transmission?.inFlight) return;
     if (this.state === 'ending') this.link.end();
-    else if (this.state === 'closed') this.context.onFinished(this);
+    else if (this.state === 'closed') this.resolveFinished();
+  }
+
+  /** Reads on in a later turn of the event loop, if the connection is held. */
+  private wake(delayMs = 0): void {
+    if (this.state !== 'held' || this.cancelWake) return;
+    this.cancelWake = SYSTEM_CLOCK.after(delayMs, () => {
+      this.link.probe();
+      this.cancelWake = undefined;
+      if (this.state !== 'held') return;
+      const { challenge } = this;
+      if (challenge && !this.settleDoubt(challenge)) {
+        challenge.pollMs = Math.min(1.5 * challenge.pollMs, MAX_ACKNOWLEDGEMENT_POLL_MS);
+        return this.wake(challenge.pollMs);
+      }
+      this.challenge = undefined;
+      this.state = 'reading';
+      this.link.resume();
+    });
   }
 
   /**
-   * A socket that is not being read hides that its client has gone. The writes that wait in it must then never start:
-   * the client may have reconnected and written newer data. So look for signs of its end before reading on.
+   * Finds out whether the client is there, or returns false if that takes longer. A Unix socket knows. Over TCP the
+   * client's end can be stuck behind its data, but its host acknowledges new bytes only for a socket that is open.
    */
-  private wake(): void {
-    if (this.state !== 'held' || this.cancelWake) return;
-    const readOn = (): void => {
-      this.cancelWake = undefined;
-      this.link.probe();
-      if (this.state !== 'held' || !this.link.open) return;
-      this.state = 'reading';
-      this.link.resume();
-    };
-    this.cancelWake = SYSTEM_CLOCK.after(0, () => {
-      if (!this.mayBeReplaced || this.turnIsOver()) return readOn();
-      this.mayBeReplaced = false;
-      this.cancelWake = SYSTEM_CLOCK.after(RESET_WAIT_MS, readOn);
-    });
+  private settleDoubt(challenge: { sent: boolean }): boolean {
+    const { link } = this;
+    const transmission = this.transmission!;
+    if (link.route !== 'unix' && !challenge.sent) {
+      challenge.sent = transmission.replies.sendAhead();
+      link.flush();
+    }
+    const { peerEnded, unacknowledgedBytes } = link.socketState();
+    const acknowledged = challenge.sent && link.outbox.unsentBytes === 0 && unacknowledgedBytes === 0;
+    if (peerEnded) transmission.order.depart();
+    else if (link.route === 'unix' || acknowledged) transmission.order.confirm();
+    else return false;
+    return true;
   }
 
   private stopReading(): void {
@@ -227,8 +293,13 @@ export class Connection implements LinkHandler, TransmissionHost {
   }
 
   private drop(cause: string): void {
-    this.saidGoodbye = false;
     this.link.destroy(new Error(cause));
+  }
+
+  private warnOnce(message: string, cause: string): void {
+    if (this.reported.has(message)) return;
+    this.reported.add(message);
+    this.context.log.warn(this.describe(cause), message);
   }
 
   private describe(cause?: string): object {

@@ -32,10 +32,23 @@ export type NegotiationStep = Agreement | 'start-tls' | 'abort';
 export interface NegotiationOptions {
   readonly exports: Pick<ExportTable, 'list' | 'find'>;
   readonly tls: 'off' | 'optional' | 'require';
+  /** Whether a client that passes the TLS handshake has proved who it is. */
+  readonly tlsAuthenticates: boolean;
+  /** Whether to serve large sectors to a client that does not ask for their size. */
+  readonly assumeAligned: boolean;
   /** False while an export can take no more connections. */
   hasRoom(volume: Export): boolean;
 }
 
+export interface Applicant {
+  /** Set for a local user who is admitted only by TLS. */
+  readonly userRefusal: string | undefined;
+  /** For a refusal that the server's operator can lift. Many clients do not show what they are told. */
+  onRefused(cause: string): void;
+}
+
+/** What a client takes the sector size to be unless it asks. */
+const DEFAULT_SECTOR_BYTES = 512;
 const SERVER_FLAGS = HandshakeFlag.FIXED_NEWSTYLE | HandshakeFlag.NO_ZEROES;
 const MAX_OPTION_BYTES = 32 * 1024;
 const MAX_UNREAD_BYTES = 2 ** 20;
@@ -56,6 +69,7 @@ export class Negotiation {
   private option = 0;
   private secure = false;
   private structured = false;
+  private askedForBlockSize = false;
   /** The export for which `base:allocation` was selected. */
   private allocationOf: Export | undefined;
 
@@ -63,6 +77,7 @@ export class Negotiation {
     private readonly inbox: Inbox,
     private readonly outbox: Outbox,
     private readonly options: NegotiationOptions,
+    private readonly applicant: Applicant,
   ) {
     this.send(uint64(Magic.GREETING), uint64(Magic.OPTION), uint16(SERVER_FLAGS));
   }
@@ -112,6 +127,10 @@ export class Negotiation {
     }
     if (this.option === Option.STARTTLS) return this.startTls(fields);
     if (this.options.tls === 'require' && !this.secure) throw new Refusal(OptionReply.ERR_TLS_REQD, 'TLS is required');
+    const { userRefusal } = this.applicant;
+    if (userRefusal !== undefined && !(this.secure && this.options.tlsAuthenticates)) {
+      throw this.loggedRefusal(OptionReply.ERR_POLICY, userRefusal);
+    }
     switch (this.option) {
       case Option.EXPORT_NAME:
         return this.enterByName(fields.remainingText());
@@ -143,6 +162,7 @@ export class Negotiation {
     this.secure = true;
     // What was agreed in the open may have been agreed by someone else.
     this.structured = false;
+    this.askedForBlockSize = false;
     this.allocationOf = undefined;
     this.reply(OptionReply.ACK);
     return 'start-tls';
@@ -160,6 +180,7 @@ export class Negotiation {
     const name = fields.countedText();
     const wanted = Array.from({ length: fields.uint16() }, () => fields.uint16());
     fields.expectEnd();
+    if (wanted.includes(Info.BLOCK_SIZE)) this.askedForBlockSize = true;
     const volume = this.find(name);
     const agreement = this.option === Option.GO ? this.agree(volume) : undefined;
     const { info } = volume.device;
@@ -188,14 +209,31 @@ export class Negotiation {
 
   private find(name: string): Export {
     const volume = this.options.exports.find(name);
-    if (!volume) throw new Refusal(OptionReply.ERR_UNKNOWN, `no export "${printable(name)}" is being served`);
-    return volume;
+    if (volume) return volume;
+    if (name !== '') throw new Refusal(OptionReply.ERR_UNKNOWN, `no export "${printable(name)}" is being served`);
+    throw this.loggedRefusal(
+      OptionReply.ERR_UNKNOWN,
+      "the empty export name means the cache's first volume, which is not being served: ask for a volume by its name",
+    );
   }
 
   private agree(volume: Export): Agreement {
     if (!this.options.hasRoom(volume))
       throw new Refusal(OptionReply.ERR_POLICY, 'too many requests hang on this export');
+    const { sectorBytes } = volume.device.info;
+    // Such a client would fail on small requests, and read a partition table's sector numbers as other places.
+    if (sectorBytes > DEFAULT_SECTOR_BYTES && !this.askedForBlockSize && !this.options.assumeAligned) {
+      throw this.loggedRefusal(
+        OptionReply.ERR_BLOCK_SIZE_REQD,
+        `sectors have ${sectorBytes} bytes, and the client did not ask: give nbd-client -block-size ${sectorBytes}, and the server --nbd-assume-aligned`,
+      );
+    }
     return { volume, structured: this.structured, blockStatus: this.allocationOf === volume };
+  }
+
+  private loggedRefusal(reply: number, cause: string): Refusal {
+    this.applicant.onRefused(cause);
+    return new Refusal(reply, cause);
   }
 
   private sizeAndFlags({ sizeBytes, readOnly }: DeviceInfo): Buffer {

@@ -39,6 +39,14 @@ export function carriesData({ command, lengthBytes }: Request): boolean {
   return command <= Command.WRITE && lengthBytes <= MAX_PAYLOAD_BYTES;
 }
 
+export function changesData({ command }: Request): boolean {
+  return command === Command.WRITE || command === Command.WRITE_ZEROES || command === Command.TRIM;
+}
+
+export function isAligned({ offsetBytes, lengthBytes }: Request, { sectorBytes }: DeviceInfo): boolean {
+  return lengthBytes % sectorBytes === 0 && Number.isInteger(offsetBytes / sectorBytes);
+}
+
 /** The error that the protocol prescribes for a request that must not reach the device. */
 export function refuseRequest(request: Request, info: DeviceInfo, agreement: Agreement): BlockError | undefined {
   const { command, flags, offsetBytes, lengthBytes } = request;
@@ -48,11 +56,11 @@ export function refuseRequest(request: Request, info: DeviceInfo, agreement: Agr
   }
   if (command === Command.FLUSH) return;
   const writes = command === Command.WRITE || command === Command.WRITE_ZEROES;
-  if (info.readOnly && (writes || command === Command.TRIM)) return new BlockError('EPERM', 'the export is read-only');
+  if (info.readOnly && changesData(request)) return new BlockError('EPERM', 'the export is read-only');
   if (offsetBytes + lengthBytes > info.sizeBytes) {
     return new BlockError(writes ? 'ENOSPC' : 'EINVAL', `the export ends at byte ${info.sizeBytes}`);
   }
-  if (lengthBytes === 0 || lengthBytes % info.sectorBytes !== 0 || !Number.isInteger(offsetBytes / info.sectorBytes)) {
+  if (lengthBytes === 0 || !isAligned(request, info)) {
     return invalid(`a request covers one or more whole sectors of ${info.sectorBytes} bytes`);
   }
   if (command === Command.READ && !request.payload) return invalid(`a read is at most ${MAX_PAYLOAD_BYTES} bytes`);

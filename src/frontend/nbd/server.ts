@@ -5,14 +5,15 @@ import type { Export, ExportTable } from '../../block/export.js';
 import { SILENT_LOG } from '../../base/log.js';
 import { formatNbdUri } from '../../net/nbd/uri.js';
 import { resolveSettings } from '../../base/setting.js';
-import { BufferPool } from '../../base/buffer-pool.js';
-import type { LinkOptions } from '../../net/link.js';
-import { listen } from '../../net/listener.js';
+import { type LinkOptions, TLS_LINK_BYTES } from '../../net/link.js';
+import { listen, MAX_LINGERING } from '../../net/listener.js';
+import { LocalUsers } from '../../net/local-users.js';
 import type { FrontEnd, FrontEndOptions, RunningFrontEnd } from '../contract/front-end.js';
 import { Connection, type ServerContext } from './connection.js';
-import { MemoryBudget } from '../../net/memory-budget.js';
+import { MemoryBudget, peakServerBytes } from '../../net/memory-budget.js';
 import { NBD_SETTINGS } from './settings.js';
 import { loadTls } from './tls.js';
+import { WriteHistory } from './write-order.js';
 
 export interface NbdServerOptions extends FrontEndOptions, Pick<LinkOptions, 'reuseReadBuffer'> {
   readonly exports: ExportTable;
@@ -30,58 +31,63 @@ export const NBD_FRONT_END: FrontEnd = {
   name: 'nbd',
   title: 'NBD',
   settings: NBD_SETTINGS,
-  check: checkNbdOptions,
-  peakMemoryBytes: (options) => resolveSettings(NBD_SETTINGS, options.settings)['nbd-memory'],
+  check: (options) => void configure(options),
+  peakMemoryBytes(options) {
+    const settings = resolveSettings(NBD_SETTINGS, options.settings);
+    const tlsBytes = (settings['tls-psk'] ?? settings['tls-certificates']) ? TLS_LINK_BYTES : 0;
+    return peakServerBytes(settings['nbd-memory'], settings['nbd-max-connections'], tlsBytes);
+  },
   start: (exports, options) => startNbdServer({ ...options, exports }),
 };
 
-/** Throws what `startNbdServer` would for its settings and TLS files, so that a program can refuse before it recovers. */
-export function checkNbdOptions(options: Pick<NbdServerOptions, 'addresses' | 'settings'>): void {
-  configure(options);
-}
-
 function configure(
-  options: Pick<NbdServerOptions, 'addresses' | 'settings'>,
-): Pick<ServerContext, 'settings' | 'acceptTls' | 'tls'> {
+  options: FrontEndOptions,
+): Pick<ServerContext, 'settings' | 'acceptTls' | 'tls' | 'tlsAuthenticates' | 'localUsers'> {
   const settings = resolveSettings(NBD_SETTINGS, options.settings);
   const acceptTls = loadTls(settings);
   if (!acceptTls && options.settings?.tls !== undefined && settings.tls === 'require') {
     throw new UsageError('--tls require needs --tls-certificates or --tls-psk');
   }
   const tls = acceptTls ? settings.tls : 'off';
+  const tlsAuthenticates = settings['tls-psk'] !== undefined || settings['tls-verify-peer'];
   const exposed = options.addresses.find((address) => !isLocal(address));
-  if (exposed && tls !== 'require' && !settings.insecure) {
-    const remedy = acceptTls ? 'use --tls require' : 'add --tls-psk or --tls-certificates';
+  if (exposed && !(tls === 'require' && tlsAuthenticates) && !settings.insecure) {
+    const missing = [tls === 'optional' && '--tls require', !tlsAuthenticates && '--tls-verify-peer'].filter(Boolean);
+    const remedy = acceptTls
+      ? `use ${missing.join(' and ')}`
+      : 'add --tls-psk, or --tls-certificates and --tls-verify-peer';
     throw new UsageError(
       `anyone who reaches ${formatAddress(exposed)} could read and write the volumes: ${remedy}, or allow it with --insecure`,
     );
   }
-  return { settings, acceptTls, tls };
+  return { settings, acceptTls, tls, tlsAuthenticates, localUsers: new LocalUsers(options.localUsers) };
 }
 
 /** Serves every export of the table over NBD, following it as volumes come and go. */
 export async function startNbdServer(options: NbdServerOptions): Promise<NbdServer> {
   const { exports, log = SILENT_LOG } = options;
-  const { settings, acceptTls, tls } = configure(options);
+  const configuration = configure(options);
+  const { settings, acceptTls } = configuration;
   const maxConnections = settings['nbd-max-connections'];
-  /** A closed connection stays here while requests of its own hang in the device. */
+  /** A connection stays here after its client has gone, until the device has let go of its requests. */
   const connections = new Set<Connection>();
-  const usersOf = (volume: Export | undefined): Connection[] => [...connections].filter((c) => c.volume === volume);
+  const histories = new WeakMap<Export, WriteHistory>();
+  const usersOf = (volume: Export): Connection[] => [...connections].filter((each) => each.volume === volume);
   const context: ServerContext = {
+    ...configuration,
     exports,
-    settings,
-    acceptTls,
-    tls,
     log,
     reuseReadBuffer: options.reuseReadBuffer,
     busyPoll: settings['nbd-busy-poll'],
-    pool: new BufferPool(),
-    budget: new MemoryBudget(settings['nbd-memory']),
-    hasRoom: (volume) => usersOf(volume).length < 2 * maxConnections,
-    onAgreed(newcomer) {
-      for (const connection of usersOf(newcomer.volume)) if (connection !== newcomer) connection.noteNewcomer();
+    assumeAligned: settings['nbd-assume-aligned'],
+    budget: new MemoryBudget({ sharedBytes: settings['nbd-memory'], stallTimeoutMs: settings['nbd-stall-timeout'] }),
+    // A host that reconnects again and again to a hung volume must leave places for the other volumes' hosts.
+    hasRoom: (volume) => usersOf(volume).filter((each) => !each.hasClient).length < MAX_LINGERING + maxConnections / 2,
+    join(volume) {
+      for (const older of usersOf(volume)) older.doubt();
+      if (!histories.has(volume)) histories.set(volume, new WriteHistory());
+      return histories.get(volume)!;
     },
-    onFinished: (connection) => void connections.delete(connection),
   };
 
   const listener = await listen({
@@ -91,7 +97,8 @@ export async function startNbdServer(options: NbdServerOptions): Promise<NbdServ
     serve(socket) {
       const connection = new Connection(socket, context);
       connections.add(connection);
-      return connection.closed;
+      void connection.finished.then(() => connections.delete(connection));
+      return connection;
     },
   });
   const inspector = setInterval(
@@ -101,7 +108,7 @@ export async function startNbdServer(options: NbdServerOptions): Promise<NbdServ
   const stopFollowing = exports.onChange(() => {
     const served = new Set(exports.list());
     for (const connection of connections) {
-      if (connection.volume && !served.has(connection.volume)) connection.shutDown(GRACE_MS);
+      if (connection.volume && !served.has(connection.volume)) void connection.shutDown(GRACE_MS);
     }
   });
 
@@ -111,16 +118,15 @@ export async function startNbdServer(options: NbdServerOptions): Promise<NbdServ
       listener.addresses.map((address) =>
         formatNbdUri({ address: reachable(address), exportName, tls: acceptTls && {} }),
       ),
-    hosts: (name) => [
-      ...new Set([...connections].filter((each) => each.isOpen && each.volume?.name === name).map(({ host }) => host)),
-    ],
+    hosts(name) {
+      const connected = [...connections].filter((each) => each.hasClient && each.volume?.name === name);
+      return [...new Set(connected.map(({ host }) => host))];
+    },
     async close(graceMs = GRACE_MS) {
       listener.close();
       stopFollowing();
       clearInterval(inspector);
-      const open = [...connections];
-      for (const connection of open) connection.shutDown(graceMs);
-      await Promise.all(open.map((connection) => connection.closed));
+      await Promise.all([...connections].map((connection) => connection.shutDown(graceMs)));
     },
   };
 }

@@ -34,7 +34,16 @@ export const NBD_SETTINGS = {
     default: 'off',
     help: "admit only NBD clients whose certificate is signed by the folder's ca-cert.pem",
   },
-  insecure: { type: onOff, default: 'off', help: 'allow NBD without TLS on an address beyond loopback' },
+  insecure: {
+    type: onOff,
+    default: 'off',
+    help: 'allow NBD beyond loopback for clients that prove no key or certificate',
+  },
+  'nbd-assume-aligned': {
+    type: onOff,
+    default: 'off',
+    help: 'serve sectors over 512 bytes to NBD clients that do not ask for their size, such as nbd-client -block-size 4096',
+  },
   'nbd-max-connections': { type: integer(1, 10_000), default: '128', help: 'NBD connections at once' },
   'nbd-max-requests': {
     type: integer(1, 65_536),
@@ -48,8 +57,8 @@ export const NBD_SETTINGS = {
   },
   'nbd-memory': {
     type: size(MAX_PAYLOAD_BYTES, 2 ** 36),
-    default: '512M',
-    help: 'data in flight on all NBD connections, beyond the 2 MiB that each may always hold',
+    default: '128M',
+    help: 'data in flight on all NBD connections, beyond a reserve for small requests',
   },
   'nbd-handshake-timeout': {
     type: time(10, 3_600_000),
@@ -59,7 +68,7 @@ export const NBD_SETTINGS = {
   'nbd-stall-timeout': {
     type: time(10, 3_600_000),
     default: '15s',
-    help: 'time after which an NBD client that has stopped reading or sending is dropped, if others need its memory',
+    help: 'the longest that NBD clients which have stopped reading or sending keep another waiting for memory',
   },
   'nbd-busy-poll': {
     type: onOff,

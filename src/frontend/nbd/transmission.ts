@@ -1,20 +1,25 @@
 import type { CallOptions, SharedDevice } from '../../block/block-device.js';
 import type { Completion } from '../../base/steps.js';
 import { Cancellation } from '../../base/cancellation.js';
-import { asBlockError, type BlockError } from '../../base/errors.js';
+import { asBlockError, BlockError } from '../../base/errors.js';
 import { Command, CommandFlag, HeaderBytes } from '../../net/nbd/wire.js';
 import { type BufferPool, pooledBytes } from '../../base/buffer-pool.js';
 import type { Inbox } from '../../net/inbox.js';
 import type { Outbox } from '../../net/outbox.js';
 import type { Agreement } from './negotiation.js';
 import { Replies } from './replies.js';
-import { carriesData, decodeRequest, refuseRequest, type Request } from './request.js';
+import { carriesData, changesData, decodeRequest, isAligned, refuseRequest, type Request } from './request.js';
+import type { ByteRange, WriteOrder } from './write-order.js';
 
 export interface TransmissionHost {
   /** Whether a request that needs this much memory may start now. */
   admit(bytes: number): boolean;
   /** A request that did not complete inline has been answered. */
   onAnswered(failure: BlockError | undefined): void;
+  /** A request was refused because it covers part of a sector. */
+  onMisaligned(cause: string): void;
+  /** Some of a change was left out, because newer data is there. */
+  onSuperseded(): void;
 }
 
 export type Stop =
@@ -22,6 +27,8 @@ export type Stop =
   | 'input'
   /** `admit` said no. */
   | 'limit'
+  /** A change has arrived whole, and `order` must first be told whether the client is there. */
+  | 'doubt'
   /** The client sent DISC. */
   | 'disconnect';
 
@@ -31,18 +38,22 @@ export class Transmission {
   inFlight = 0;
   /** The memory of those, and of a write that is still arriving. */
   heldBytes = 0;
+  readonly replies: Replies;
   private readonly device: SharedDevice;
-  private readonly replies: Replies;
   private readonly cancellation = new Cancellation();
+  /** For requests whose only effect is their reply. */
+  private readonly readOptions = { cancellation: new Cancellation() };
   /** By a request's FUA and NO_HOLE flags. */
   private readonly callOptions: readonly CallOptions[];
-  private arriving: Request | undefined;
+  /** Admitted but not started: its payload is still arriving, or its client is in doubt. */
+  private next: Request | undefined;
 
   constructor(
     private readonly inbox: Inbox,
     outbox: Outbox,
     private readonly pool: BufferPool,
     readonly agreement: Agreement,
+    readonly order: WriteOrder,
     private readonly host: TransmissionHost,
   ) {
     this.device = agreement.volume.device;
@@ -56,39 +67,57 @@ export class Transmission {
 
   /** Starts requests in the order of their arrival. Throws a `ProtocolError` at a malformed one. */
   advance(): Stop {
-    const { inbox } = this;
+    const { inbox, order } = this;
+    order.onInput();
     while (!inbox.filling) {
-      if (this.arriving) {
-        this.start(this.arriving);
-        this.arriving = undefined;
+      if (this.next) {
+        if (order.mustWait && changesData(this.next)) return 'doubt';
+        this.start(this.next);
+        this.next = undefined;
       }
       if (inbox.available < HeaderBytes.REQUEST) break;
       const request = decodeRequest(inbox.view, inbox.start);
       if (request.command === Command.DISC) return 'disconnect';
-      const bytes = carriesData(request) ? pooledBytes(request.lengthBytes) : 0;
-      if (!this.host.admit(bytes)) return 'limit';
+      const isWanted =
+        !this.readOptions.cancellation.cancelled || changesData(request) || request.command === Command.FLUSH;
+      const bytes = isWanted && carriesData(request) ? pooledBytes(request.lengthBytes) : 0;
+      if (isWanted && !this.host.admit(bytes)) return 'limit';
       inbox.skip(HeaderBytes.REQUEST);
       this.heldBytes += bytes;
       if (bytes > 0) request.payload = this.pool.take(request.lengthBytes);
-      if (request.command === Command.WRITE && !inbox.fill(request.payload!)) this.arriving = request;
-      else this.start(request);
+      if (request.command === Command.WRITE) inbox.fill(request.payload!);
+      if (isWanted) this.next = request;
     }
     return 'input';
   }
 
+  /** No reply can reach the client any more. Its reads are withdrawn or passed over, and its changes go on. */
+  loseClient(): void {
+    this.readOptions.cancellation.cancel();
+    this.order.depart();
+  }
+
   /** Withdraws the requests that still wait in the device. */
   cancel(): void {
+    this.readOptions.cancellation.cancel();
     this.cancellation.cancel();
   }
 
-  /** Forgets a write that will never be whole. Its buffer is left to the collector, as a read may still aim at it. */
+  /** Forgets the request that has not started. Call it once the socket is closed, and so no longer reads into it. */
   abandonInput(): void {
-    if (this.arriving) this.heldBytes -= pooledBytes(this.arriving.lengthBytes);
-    this.arriving = undefined;
+    const payload = this.next?.payload;
+    this.next = undefined;
+    if (!payload) return;
+    this.heldBytes -= pooledBytes(payload.length);
+    this.pool.give(payload);
   }
 
   private start(request: Request): void {
-    const refusal = refuseRequest(request, this.device.info, this.agreement);
+    const { info } = this.device;
+    const refusal = refuseRequest(request, info, this.agreement);
+    if (refusal && !isAligned(request, info)) {
+      this.host.onMisaligned(`sectors have ${info.sectorBytes} bytes: give nbd-client -block-size ${info.sectorBytes}`);
+    }
     if (refusal) return this.answer(request, refusal);
     const completion = this.call(request);
     if (completion === undefined) this.answer(request, undefined);
@@ -98,23 +127,39 @@ export class Transmission {
   private call(request: Request): Completion {
     const { device } = this;
     const { offsetBytes, lengthBytes } = request;
-    const options = this.callOptions[request.flags & (CommandFlag.FUA | CommandFlag.NO_HOLE)];
     switch (request.command) {
       case Command.READ:
-        return device.read(offsetBytes, request.payload!, this.callOptions[0]);
-      case Command.WRITE:
-        return device.write(offsetBytes, request.payload!, options);
+        return device.read(offsetBytes, request.payload!, this.readOptions);
       case Command.FLUSH:
         return device.flush(this.callOptions[0]);
-      case Command.TRIM:
-        return device.trim(offsetBytes, lengthBytes, options);
-      case Command.WRITE_ZEROES:
-        return device.writeZeroes(offsetBytes, lengthBytes, options);
       case Command.CACHE:
-        return device.prefetch(offsetBytes, lengthBytes, this.callOptions[0]);
-      default:
+        return device.prefetch(offsetBytes, lengthBytes, this.readOptions);
+      case Command.BLOCK_STATUS:
         return this.reportExtents(request);
     }
+    const parts = this.order.begin(offsetBytes, offsetBytes + lengthBytes);
+    return parts ? this.changeParts(request, parts) : this.change(request, offsetBytes, lengthBytes, request.payload);
+  }
+
+  private change(request: Request, offsetBytes: number, lengthBytes: number, data: Buffer | undefined): Completion {
+    const { device } = this;
+    const options = this.callOptions[request.flags & (CommandFlag.FUA | CommandFlag.NO_HOLE)];
+    if (data) return device.write(offsetBytes, data, options);
+    if (request.command === Command.TRIM) return device.trim(offsetBytes, lengthBytes, options);
+    return device.writeZeroes(offsetBytes, lengthBytes, options);
+  }
+
+  /** It fails in the end: a client that has only shut its sending side must not be told that all was written. */
+  private async changeParts(request: Request, parts: readonly ByteRange[]): Promise<never> {
+    const { offsetBytes, payload } = request;
+    this.host.onSuperseded();
+    const outcomes = await Promise.allSettled(
+      parts.map(({ start, end }) =>
+        this.change(request, start, end - start, payload?.subarray(start - offsetBytes, end - offsetBytes)),
+      ),
+    );
+    const failed = outcomes.find((outcome) => outcome.status === 'rejected');
+    throw failed?.reason ?? new BlockError('ECANCELED', 'another connection has written newer data there');
   }
 
   private async reportExtents(request: Request): Promise<void> {

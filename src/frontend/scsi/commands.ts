@@ -1,6 +1,9 @@
 /** Every command that a unit knows. The one table feeds both dispatch and REPORT SUPPORTED OPERATION CODES. */
 import type { Completion } from '../../base/steps.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import { blockCountOf } from './fields.js';
 import { inquiry } from './inquiry.js';
+import { PIECE_BYTES } from './limits.js';
 import type { LogicalUnit } from './logical-unit.js';
 import { modeSelect, modeSense } from './mode-pages.js';
 import { getLbaStatus, unmap, writeSame } from './provisioning.js';
@@ -106,6 +109,14 @@ const BY_OPCODE = Array.from({ length: 256 }, (_, opcode) => COMMANDS.filter((en
 export function findCommand(opcode: number, serviceAction: number): Command | undefined {
   for (const entry of BY_OPCODE[opcode]) if ((entry.serviceAction ?? serviceAction) === serviceAction) return entry;
   return undefined;
+}
+
+const WORK_IN_PIECES = new Set<Command['run']>([verify, writeAndVerify, compareAndWrite, writeSame]);
+const NEEDS_WORKSPACE = BY_OPCODE.map((entries) => entries.some(({ run }) => WORK_IN_PIECES.has(run)));
+
+/** The most memory that a command takes besides the data that it transfers. No block is larger than a page. */
+export function workspaceBytes(cdb: Buffer): number {
+  return NEEDS_WORKSPACE[cdb[0]] ? Math.min(blockCountOf(cdb) * PAGE_BYTES || PIECE_BYTES, PIECE_BYTES) : 0;
 }
 
 /** A command timeouts descriptor that leaves both times unspecified. */

@@ -116,6 +116,12 @@ export class Nexus {
     this.finish(task);
   }
 
+  /** Ends a task that has not started, for lack of room. Its initiator sends it again, and fewer at a time. */
+  turnAway(task: Task): void {
+    task.status = Status.taskSetFull;
+    this.finish(task);
+  }
+
   /** Ends a task at once. The device keeps what it has begun from landing over a later write. */
   abort(task: Task): void {
     this.abortEach([task], false);

@@ -54,7 +54,7 @@ export async function writeSame(task: Task, unit: LogicalUnit): Promise<void> {
   if (block.every((byte) => byte === 0)) {
     return unit.device.writeZeroes(offsetBytes, lengthBytes, { cancellation, fua, keepAllocated: !(flags & mayUnmap) });
   }
-  const pattern = Buffer.alloc(Math.min(lengthBytes, PIECE_BYTES), block);
+  const pattern = task.allocate(Math.min(lengthBytes, PIECE_BYTES)).fill(block);
   for (let done = 0; done < lengthBytes; done += pattern.length) {
     if (done > 0) await task.yieldTurn();
     await unit.device.write(offsetBytes + done, pattern.subarray(0, lengthBytes - done), task);

@@ -127,17 +127,20 @@ async function readBack(
   source: Pick<LogicalUnit, 'read'> = unit,
 ): Promise<void> {
   const offsetBytes = lbaOf(task.cdb) * unit.blockBytes;
-  const buffer = Buffer.allocUnsafeSlow(Math.min(lengthBytes, PIECE_BYTES));
+  const buffer = task.allocate(Math.min(lengthBytes, PIECE_BYTES));
   for (let done = 0; done < lengthBytes; done += buffer.length) {
     const piece = buffer.subarray(0, lengthBytes - done);
     if (done > 0) await task.yieldTurn();
     await source.read(offsetBytes + done, piece, { cancellation: task.cancellation });
     if (expected === undefined) continue;
-    const repeated = expected.length < lengthBytes;
-    const wanted = repeated ? Buffer.alloc(piece.length, expected) : expected.subarray(done, done + piece.length);
-    if (piece.equals(wanted)) continue;
-    const information = done + piece.findIndex((byte, at) => byte !== wanted[at]);
-    throw new CheckCondition(Sense.miscompare, { information });
+    const stepBytes = Math.min(expected.length, piece.length);
+    for (let at = 0; at < piece.length; at += stepBytes) {
+      const found = piece.subarray(at, at + stepBytes);
+      const wanted = expected.subarray((done + at) % expected.length).subarray(0, stepBytes);
+      if (found.equals(wanted)) continue;
+      const information = done + at + found.findIndex((byte, index) => byte !== wanted[index]);
+      throw new CheckCondition(Sense.miscompare, { information });
+    }
   }
 }
 

@@ -38,7 +38,7 @@ export abstract class Task implements CallOptions {
     readonly outLimitBytes: number,
   ) {}
 
-  /** Memory for data that goes to the initiator. Its content is arbitrary. */
+  /** Memory for data that goes to the initiator, or for `workspaceBytes`. Once for each task; its content is arbitrary. */
   abstract allocate(bytes: number): Buffer;
 
   /** Asked when a task that has waited gets its turn. A transport that says no calls `start` itself, later. */

@@ -1,5 +1,6 @@
 /** Commands that ask about a unit or set its state, and move no blocks. */
 import type { Completion } from '../../base/steps.js';
+import { PAGE_BYTES } from '../../block/page.js';
 import { writeLun, writeUint64 } from './fields.js';
 import type { LogicalUnit } from './logical-unit.js';
 import { encodeSense, invalidCdbField, ReservationConflict, Sense } from './sense.js';
@@ -33,11 +34,12 @@ export function readCapacity10(task: Task, unit: LogicalUnit): undefined {
   task.reply(data, data.length);
 }
 
-/** A physical block is one logical block: the cache takes a part of a page without reading the rest. */
+/** The physical block is the cache's page, so that hosts align their partitions and file systems to it. */
 export function readCapacity16(task: Task, unit: LogicalUnit): undefined {
   const data = Buffer.alloc(32);
   writeUint64(data, lastLba(unit), 0);
   data.writeUInt32BE(unit.blockBytes, 8);
+  data[13] = Math.log2(PAGE_BYTES / unit.blockBytes);
   data[14] = 0x80; // LBPME, without LBPRZ
   task.reply(data, task.cdb.readUInt32BE(10));
 }
