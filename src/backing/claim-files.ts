@@ -50,8 +50,17 @@ export function stateFolders(env: NodeJS.ProcessEnv = process.env, userId = proc
   if (env.HIBACHI_STATE_DIR) return { own: resolve(env.HIBACHI_STATE_DIR) };
   if (userId === 0) return { own: ROOT_STATE_FOLDER };
   const { XDG_STATE_HOME: stateHome = '' } = env;
-  const home = isAbsolute(stateHome) ? stateHome : join(env.HOME || homedir(), '.local', 'state');
+  const home = isAbsolute(stateHome) ? stateHome : join(env.HOME || homeFolder(), '.local', 'state');
   return { own: join(home, 'hibachi'), roots: ROOT_STATE_FOLDER };
+}
+
+function homeFolder(): string {
+  try {
+    return homedir();
+  } catch (error) {
+    const advice = 'Set HIBACHI_STATE_DIR to a folder that outlasts a reboot';
+    throw new HibachiError(`this user has no home to record which cache has a backing. ${advice}`, { cause: error });
+  }
 }
 
 class ClaimFiles implements HostClaims {

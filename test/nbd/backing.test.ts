@@ -345,14 +345,34 @@ describeWith(['nbdkit', 'qemu-nbd'], 'an NBD backing on other servers', () => {
     expect([1, 2, 3].map((at) => readFileSync(own)[at * MIB])).toEqual([9, 7, 8]);
   });
 
-  it.each(['64K', '32M', '48M'])('splits every request to a maximum of %s', async (maximum) => {
-    const policy = [`blocksize-maximum=${maximum}`, 'blocksize-error-policy=error'];
-    const backing = await open((await new Peer().nbdkit('--filter=blocksize-policy', 'memory', '1G', ...policy)).uri);
-    await backing.write(99 * MIB, Buffer.alloc(MIB, 1));
-    await backing.writeZeroes(0, 100 * MIB);
-    expect((await read(backing, 99 * MIB, MIB)).equals(Buffer.alloc(MIB))).toBe(true);
-    await backing.trim(0, 100 * MIB);
-    expect((await backing.extents(0, 100 * MIB))[0].zero).toBe(true);
+  it.each([
+    [MIB, `${MIB}`, 'EINVAL'],
+    [32 * MIB, '32M', 'EINVAL'],
+    [48 * MIB, '48M', 'EINVAL'],
+    [32 * MIB, undefined, 'EOVERFLOW'],
+  ])('splits every request to a maximum of %i bytes, stated as %s', async (maximum, stated, error) => {
+    const peer = new Peer();
+    const log = join(peer.folder, 'log');
+    const take = (name) => `if [ $3 -gt ${maximum} ]; then echo ${error} >&2; exit 1; fi; echo ${name} $4 $3 >>${log}`;
+    const methods = ['get_size=echo 1G', `zero=${take('zero')}`, `trim=${take('trim')}`];
+    methods.push(`pwrite=cat >/dev/null; ${take('write')}`, `pread=${take('read')}; head -c $3 /dev/zero`);
+    if (stated) methods.push(`block_size=echo 512 4096 ${stated}`);
+    const backing = await open((await peer.nbdkit('eval', ...methods)).uri);
+    const lengths = { zero: 3 * maximum + 512, trim: 2 * maximum + 512, write: 2 * MIB, read: 2 * MIB };
+    await backing.writeZeroes(512, lengths.zero);
+    await backing.trim(512, lengths.trim);
+    await backing.write(512, Buffer.alloc(lengths.write));
+    await read(backing, 512, lengths.read);
+    const taken = readFileSync(log, 'utf8')
+      .split('\n')
+      .map((line) => line.split(' '));
+    for (const [name, length] of Object.entries(lengths)) {
+      const pieces = taken.filter(([kind]) => kind === name).sort((a, b) => a[1] - b[1]);
+      expect(
+        pieces.reduce((end, [, at, bytes]) => (Number(at) === end ? end + Number(bytes) : NaN), 512),
+        name,
+      ).toBe(512 + length);
+    }
   });
 
   it('shows a lost connection when reconnection is off', async () => {

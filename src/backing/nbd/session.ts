@@ -14,6 +14,14 @@ export class ConnectionLost extends BlockError {
   }
 }
 
+/** What a server answers to a request that is too long. */
+const EOVERFLOW = 75;
+const ERROR_CODES: Readonly<Partial<Record<number, BlockErrorCode>>> = {
+  [Errno.EPERM]: 'EPERM',
+  [Errno.EINVAL]: 'EINVAL',
+  [Errno.ENOSPC]: 'ENOSPC',
+  [EOVERFLOW]: 'EINVAL',
+};
 const PIECES_IN_FLIGHT = 16;
 const GOODBYE_MS = 1000;
 const ZEROES = new Uint8Array(2 ** 20);
@@ -131,8 +139,14 @@ export class Session {
   }
 
   private overRange(command: number, flags: number, offsetBytes: number, lengthBytes: number): Promise<void> {
-    return inPieces(lengthBytes, this.remote.maxRangeBytes, (at, length) =>
-      this.request(command, flags, offsetBytes + at, length),
+    const { maxRangeBytes, maxPayloadBytes } = this.remote;
+    const send = (at: number, length: number): Promise<void> => this.request(command, flags, offsetBytes + at, length);
+    return inPieces(lengthBytes, maxRangeBytes, (at, length) =>
+      send(at, length).catch((error: BlockError) => {
+        // A server that states no maximum may have one all the same. The protocol has every server take a payload's.
+        if (length <= maxPayloadBytes || error.code !== 'EINVAL') throw error;
+        return inPieces(length, maxPayloadBytes, (within, part) => send(at + within, part));
+      }),
     );
   }
 
@@ -151,7 +165,7 @@ export class Session {
         if (this.endCause !== undefined) this.retire(this.endCause);
         if (errno === 0) return resolve();
         if (errno === Errno.ESHUTDOWN) return reject(new ConnectionLost(this.endCause!));
-        const code = (Object.entries(Errno).find(([, number]) => number === errno)?.[0] ?? 'EIO') as BlockErrorCode;
+        const code = ERROR_CODES[errno] ?? 'EIO';
         const what = command === Command.FLUSH ? 'a flush' : `${lengthBytes} bytes at offset ${offsetBytes}`;
         reject(new BlockError(code, `the NBD server answered ${code} for ${what}${message && `: ${message}`}`));
       };
