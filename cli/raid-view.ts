@@ -40,7 +40,8 @@ export function formatArray({ health, geometry, warning }: ArrayDescription): st
   return [plain(health.device), ...body.map((line) => line && `  ${line}`)].join('\n');
 }
 
-function nextStep({ state, device, sync, journalLost }: ArrayHealth): string | undefined {
+function nextStep({ state, device, sync, journalLost, faultBelow }: ArrayHealth): string | undefined {
+  if (faultBelow) return `mend the array under it: hibachi raid status ${faultBelow}`;
   if (state === 'inactive') return `add the missing members, or start it without them: mdadm --run ${device}`;
   if (journalLost) return 'md fails writes until it has a journal again: "hibachi doctor" gives the commands';
   if (state === 'failed') return 'too many members are gone: stop the array, reconnect them, and assemble it again';

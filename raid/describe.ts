@@ -5,7 +5,7 @@ import { stripeBytes, type ArrayGeometry } from '../src/block/geometry.js';
 import { SysfsDevice } from '../src/linux/sysfs.js';
 import { PAGE_BYTES } from '../src/block/page.js';
 import { readSegments, type StackOptions } from './device-mapper.js';
-import { PARITY_DISKS, raid10Copies, readHealth, type ArrayHealth } from './health.js';
+import { isRedundantLevel, PARITY_DISKS, raid10Copies, readHealth, type ArrayHealth } from './health.js';
 import {
   deviceAt,
   deviceHolding,
@@ -64,6 +64,14 @@ export function arrayHealth(path: string, options?: SysfsOptions): ArrayHealth |
   return device && worstHealth(device);
 }
 
+/** Every array under a device or file, at any depth. */
+export function healthOfEachArray(path: string, options?: SysfsOptions): ArrayHealth[] {
+  const arraysFrom = (device: SysfsDevice): SysfsDevice[] =>
+    arraysUnder(device).flatMap((array) => [array, ...devicesBelow(array).flatMap(arraysFrom)]);
+  const device = deviceHolding(path, options);
+  return device ? arraysFrom(device).map(nestedHealth) : [];
+}
+
 /** The array under each path, or with no paths, every array of the host. */
 export function describeArrays(paths: readonly string[], options: StackOptions = {}): ArrayDescription[] {
   if (paths.length === 0) {
@@ -92,8 +100,23 @@ export function arraysUnder(device: SysfsDevice): SysfsDevice[] {
 }
 
 function worstHealth(device: SysfsDevice): ArrayHealth | undefined {
-  const all = arraysUnder(device).map(readHealth);
+  return worstOf(arraysUnder(device).map(nestedHealth));
+}
+
+function worstOf(all: ArrayHealth[]): ArrayHealth | undefined {
   return all.sort((a, b) => WORST_FIRST.indexOf(a.state) - WORST_FIRST.indexOf(b.state)).at(0);
+}
+
+/** md calls an array clean for as long as its members answer, even if they are arrays that have lost disks. */
+export function nestedHealth(array: SysfsDevice): ArrayHealth {
+  const own = readHealth(array);
+  const failed = own.members.filter(({ state }) => state === 'failed').map(({ device }) => device);
+  const inUse = devicesBelow(array).filter((member) => !failed.includes(nodeOf(member)));
+  const below = worstOf(inUse.flatMap(arraysUnder).map(nestedHealth));
+  if (own.state !== 'ok' || !below || below.state === 'ok') return own;
+  const state = below.state === 'degraded' || isRedundantLevel(own.level) ? 'degraded' : 'failed';
+  const summary = `${state}, since ${below.device} is ${below.summary}`;
+  return { ...own, state, summary, faultBelow: below.faultBelow ?? below.device };
 }
 
 function place(device: SysfsDevice, options: StackOptions): Placement {

@@ -32,6 +32,8 @@ export interface ArrayHealth extends ArrayShape {
   /** md's word: `raid5`. Empty for an array that was never started. */
   readonly level: string;
   readonly state: 'ok' | 'degraded' | 'failed' | 'inactive';
+  /** The array further down whose state this one has taken on, as one RAID5 of a RAID50. */
+  readonly faultBelow?: string;
   readonly readOnly: boolean;
   /** The state in a line, with any resync or reshape. */
   readonly summary: string;
@@ -54,6 +56,11 @@ export interface ArrayHealth extends ArrayShape {
 }
 
 export const PARITY_DISKS: Readonly<Partial<Record<string, number>>> = { raid4: 1, raid5: 1, raid6: 2 };
+
+/** For md's word for a level, or device-mapper's. */
+export function isRedundantLevel(level: string): boolean {
+  return /^raid(1|4|5|6|10)(_|$)/.test(level);
+}
 
 /** RAID10 keeps the counts of its near and far copies in the two low bytes of its layout. */
 export function raid10Copies(array: SysfsDevice): { near: number; far: number } {

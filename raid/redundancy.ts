@@ -1,7 +1,8 @@
 /** Whether a cache device outlives one of the disks under it. Dirty data has no other copy. */
 import type { SysfsDevice } from '../src/linux/sysfs.js';
+import { nestedHealth } from './describe.js';
 import { readSegments, type StackOptions } from './device-mapper.js';
-import { readHealth } from './health.js';
+import { isRedundantLevel } from './health.js';
 import { deviceHolding, devicesBelow, isArray, isMapped, nodeOf } from './sysfs.js';
 
 export interface Redundancy {
@@ -12,7 +13,6 @@ export interface Redundancy {
 }
 
 const WORST_FIRST = ['single', 'degraded', 'unknown', 'redundant'];
-const REDUNDANT_LEVEL = /^raid(1|4|5|6|10)(_|$)/;
 
 /** For a device, or for the file system that holds a file. */
 export function describeRedundancy(path: string, options: StackOptions = {}): Redundancy {
@@ -22,8 +22,8 @@ export function describeRedundancy(path: string, options: StackOptions = {}): Re
 
 export function redundancyOf(device: SysfsDevice, options: StackOptions): Redundancy {
   if (isArray(device)) {
-    const { level, state, summary, raidDisks } = readHealth(device);
-    if (REDUNDANT_LEVEL.test(level) && raidDisks > 1) {
+    const { level, state, summary, raidDisks } = nestedHealth(device);
+    if (isRedundantLevel(level) && raidDisks > 1) {
       if (state === 'ok') return { state: 'redundant', reason: `${nodeOf(device)} is a ${level}` };
       return { state: 'degraded', reason: `${nodeOf(device)} is a ${level}, but ${summary}` };
     }
@@ -31,7 +31,7 @@ export function redundancyOf(device: SysfsDevice, options: StackOptions): Redund
     const segments = readSegments(device, options);
     if (!segments) return { state: 'unknown', reason: `dmsetup cannot read the table of ${nodeOf(device)}` };
     const mirrored = segments.every(
-      ({ target, parameters }) => target === 'mirror' || (target === 'raid' && REDUNDANT_LEVEL.test(parameters[0])),
+      ({ target, parameters }) => target === 'mirror' || (target === 'raid' && isRedundantLevel(parameters[0])),
     );
     if (mirrored)
       return { state: 'redundant', reason: `${nodeOf(device)} is a device-mapper RAID (lvs has its health)` };

@@ -6,7 +6,7 @@ import { HibachiError } from '../src/base/errors.js';
 const MAX_OUTPUT_CHARACTERS = 4 * 2 ** 20;
 
 /** The package of each program, on Debian and on Fedora alike. */
-const PACKAGES = { mdadm: 'mdadm', fio: 'fio', wipefs: 'util-linux' } as const;
+const PACKAGES = { mdadm: 'mdadm', fio: 'fio', lvm: 'lvm2', wipefs: 'util-linux' } as const;
 
 export type Tool = keyof typeof PACKAGES;
 

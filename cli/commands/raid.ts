@@ -13,6 +13,9 @@ interface CreateFlags {
   chunk?: number;
   spare?: string[];
   ppl?: boolean;
+  journal?: string;
+  openWriteHole?: boolean;
+  sharedDisk?: boolean;
   assumeClean?: boolean;
   destroyData?: boolean;
   dryRun?: boolean;
@@ -23,22 +26,25 @@ export function register(program: Command): void {
   const raid = program
     .command('raid')
     .description('make and inspect md arrays')
-    .addHelpText('after', example('hibachi raid create /dev/md0 /dev/sd[b-g] --ppl', 'hibachi raid status'));
+    .addHelpText('after', example('hibachi raid create /dev/md0 /dev/sd[b-g]', 'hibachi raid status'));
 
   raid
     .command('create')
-    .description('make a RAID5 with mdadm, from disks that are blank and idle')
+    .description('make a RAID5 or RAID6 with mdadm, from disks that are blank and idle')
     .argument('<array>', '/dev/mdN or /dev/md/NAME')
     .argument('<members...>', 'disks or partitions')
     .option('--level <5|6>', 'RAID level (default: 5)', parsedBy(parseLevel))
     .option('--chunk <size>', 'chunk size (default: 512K)', parsedBy(parseChunk))
-    .option('--ppl', "close RAID5's write hole with md's partial parity log, at some cost in write speed")
+    .option('--ppl', "close RAID5's write hole with md's partial parity log, at some cost in write speed (default)")
+    .option('--journal <device>', 'close the write hole with a journal on this fast drive; RAID6 needs one')
+    .option('--open-write-hole', 'keep neither, and accept that a power cut and a lost disk can damage data')
+    .option('--shared-disk', 'take partitions of one disk, which fail together')
     .option('--spare <disk>', 'add a hot spare; may repeat', repeated(String))
     .option('--assume-clean', 'skip the first resync: only for disks that hold nothing but zeroes')
     .option('--destroy-data', 'take members that have data on them')
     .option('--dry-run', 'check the members and show the mdadm command, but change nothing')
     .option('--json', 'print JSON')
-    .addHelpText('after', example('hibachi raid create /dev/md0 /dev/sd[b-g] --ppl --dry-run'))
+    .addHelpText('after', example('hibachi raid create /dev/md0 /dev/sd[b-g] --dry-run'))
     .action(create);
 
   raid

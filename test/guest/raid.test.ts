@@ -14,14 +14,14 @@ describeWith([...GUEST_TOOLS, 'mdadm', 'fio', 'lvm', 'sfdisk', 'mkfs.ext4'], 're
 
   beforeAll(async () => {
     guest = await bootGuest({
-      disks: [...Array(6).fill(64 * MIB), 512 * MIB],
+      disks: [...Array(6).fill(64 * MIB), 512 * MIB, 1024 * MIB],
       modules: ['raid0', 'raid10', 'raid456', 'dm_mod', 'ext4'],
     });
   });
   afterAll(() => guest?.close());
 
   it('raid create takes no disk that is in use, and one with data only when told to', async () => {
-    const create = 'hibachi raid create /dev/md0 /dev/vd[a-f] --ppl';
+    const create = 'hibachi raid create /dev/md0 /dev/vd[a-f]';
     await guest.sh('mkfs.ext4 -q /dev/vdc; mount /dev/vdc /mnt; echo kept >/mnt/file');
     const mounted = await guest.run(`${create} --destroy-data`);
     expect([mounted.code, mounted.stderr]).toEqual([1, expect.stringContaining('/dev/vdc is mounted on /mnt')]);
@@ -116,6 +116,26 @@ describeWith([...GUEST_TOOLS, 'mdadm', 'fio', 'lvm', 'sfdisk', 'mkfs.ext4'], 're
       reshapingFrom: { raidDisks: 3 },
       geometry: { dataDisks: 3 },
     });
+  });
+
+  it('raid create gives a RAID6 a journal, and one failed disk of a RAID60 makes it degraded', async () => {
+    await guest.sh('(echo label: gpt; for part in $(seq 9); do echo ,100M; done) | sfdisk -q /dev/vdh');
+    const create = 'hibachi raid create --level 6 --chunk 64K --assume-clean --json';
+    const refused = await guest.run(`${create} /dev/md5 /dev/vdh{1..4} --journal /dev/vdh5`);
+    expect([refused.code, refused.stderr]).toEqual([1, expect.stringContaining('--shared-disk')]);
+    const made = [
+      await json(`${create} --shared-disk /dev/md5 /dev/vdh{1..4} --journal /dev/vdh5`),
+      await json(`${create} --shared-disk /dev/md6 /dev/vdh{6..9} --open-write-hole`),
+    ];
+    expect(made.map(({ arrays }) => arrays[0])).toMatchObject([
+      { state: 'ok', consistencyPolicy: 'journal', writeHole: false },
+      { state: 'ok', consistencyPolicy: 'bitmap', writeHole: true },
+    ]);
+    const { arrays } = await json(`
+      mdadm --create /dev/md7 --run --level=0 --raid-devices=2 /dev/md5 /dev/md6
+      mdadm /dev/md6 --fail /dev/vdh7
+      hibachi raid status --json /dev/md7`);
+    expect(arrays).toMatchObject([{ device: '/dev/md7', state: 'degraded', faultBelow: '/dev/md6' }]);
   });
 });
 

@@ -18,6 +18,23 @@ describe('the mdadm command', () => {
     );
   });
 
+  it.each([
+    [{}, '--consistency-policy=ppl'],
+    [{ journal: '/dev/j' }, '--write-journal=/dev/j'],
+    [{ openWriteHole: true }, '--bitmap=internal'],
+  ])('for %j settles the write hole with %s', (change, argument) => {
+    const settled = mdadmArguments({ ...request, ...change }, 4096).filter((word) => /ppl|journal|bitmap/.test(word));
+    expect(settled).toEqual([argument]);
+  });
+
+  it.each([
+    [{ level: 6, members: [...'abcd'] }, 4096],
+    [{ members: Array.from({ length: 65 }, (_, at) => `/dev/${at}`) }, 4096],
+    [{}, 65536],
+  ])('leaves no write hole unasked where md has no partial parity log, case %#', (change, pageBytes) => {
+    expect(() => mdadmArguments({ ...request, ...change }, pageBytes)).toThrow(/--journal DEVICE.*--open-write-hole/);
+  });
+
   it('keeps a member from being read as an option or a keyword', () => {
     const members = ['missing', '--force', 'a b'];
     expect(mdadmArguments({ ...request, members }).slice(-3)).toEqual(members.map((name) => resolve(name)));
@@ -27,6 +44,7 @@ describe('the mdadm command', () => {
     [{ array: '/dev/sdb' }, /no name for an array/],
     [{ members: ['/dev/a', '/dev/b'] }, /takes 3 to 256 members, not 2/],
     [{ level: 6, ppl: true, members: ['a', 'b', 'c', 'd'] }, /only for RAID5/],
+    [{ ppl: true, openWriteHole: true }, /only one of/],
   ])('is refused for %j', (change, message) => {
     expect(() => mdadmArguments({ ...request, ...change })).toThrow(message);
   });

@@ -157,6 +157,28 @@ describe('health', () => {
     expect(formatArray({ health })).toContain('mdadm /dev/md1 --add DISK');
   });
 
+  it.each([
+    ['raid0', [ok, ok, ok], 'ok'],
+    ['raid0', [ok, bad, ok], 'degraded'],
+    ['raid0', [ok, bad, bad], 'failed'],
+    ['raid1', [ok, bad, bad], 'degraded'],
+  ])('of a %s over a RAID5 with %j is %s, through any stack', (level, members, state) => {
+    const layers = fc.array(fc.constantFrom('partition', 'volume', 'array'), { maxLength: 3 });
+    const property = fc.property(layers, layers, (between, above) => {
+      const { health } = described((sysfs) => {
+        const wrap = (device, layer) => {
+          const name = `layer${sysfs.folders.size}`;
+          if (layer === 'array') return sysfs.stack(name, 'linear', [device]);
+          return layer === 'volume' ? sysfs.volume(name, [[8192, device, 0]]) : sysfs.partition(device, 2048);
+        };
+        const legs = [sysfs.array('md1', 'raid5', 3), between.reduce(wrap, sysfs.array('md2', 'raid5', members))];
+        return above.reduce(wrap, sysfs.stack('md0', level, legs));
+      });
+      expect([health.state, health.faultBelow]).toEqual([state, state === 'ok' ? undefined : '/dev/md2']);
+    });
+    fc.assert(property, { seed: 3, numRuns: 12 });
+  });
+
   it('lists inactive arrays, and not stopped ones', () => {
     const sysfs = new FakeSysfs();
     sysfs.array('md10', '', ['spare'], { array_state: 'inactive', raid_disks: '', degraded: '' });

@@ -51,8 +51,14 @@ export class FakeSysfs {
     return name;
   }
 
-  member(array, state, slot) {
-    const disk = this.disk(`disk${this.folders.size}`);
+  /** An array of devices that exist already. */
+  stack(name, level, devices) {
+    this.array(name, level, 0, { raid_disks: devices.length });
+    devices.forEach((device, slot) => this.member(name, 'in_sync', slot, device));
+    return name;
+  }
+
+  member(array, state, slot, disk = this.disk(`disk${this.folders.size}`)) {
     this.set(array, { [`md/dev-${disk}/state`]: state, [`md/dev-${disk}/slot`]: slot });
     this.link(disk, join(this.folders.get(array), 'slaves', disk));
   }
