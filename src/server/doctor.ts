@@ -1,4 +1,5 @@
 /** Judges a host's set-up. It gets facts and gives findings, each with its fix; it looks at nothing itself. */
+import type { Exposure } from '../backing/exposure.js';
 import { messageOf } from '../base/errors.js';
 import { PAGE_BYTES } from '../block/page.js';
 import { shellWord } from '../base/shell-word.js';
@@ -22,6 +23,7 @@ export interface ArrayFacts extends ArrayState {
   readonly consistencyPolicy?: string;
   readonly writeHole: boolean;
   readonly journalLost?: boolean;
+  readonly faultBelow?: string;
   readonly stripeCacheRows?: number;
 }
 
@@ -29,8 +31,7 @@ export interface BackingFacts {
   readonly volume: string;
   /** Why it cannot be opened. */
   readonly problem?: string;
-  /** Whether udev keeps the host away from it; absent where that does not apply. */
-  readonly hidden?: boolean;
+  readonly exposures?: readonly Exposure[];
 }
 
 export interface CacheFacts {
@@ -62,6 +63,7 @@ export const TOOLS: Readonly<Record<string, { readonly use: string; readonly deb
 /** Write-back keeps several full stripes in flight, and md reads parity for any that do not fit. */
 const WANTED_STRIPES = 16;
 const MAX_STRIPE_CACHE_ROWS = 32768;
+const UDEV_RULE = '63-zz-hibachi.rules';
 
 const ok = (check: string, finding: string): Finding => ({ check, level: 'ok', finding });
 const warn = (check: string, finding: string, fix: string): Finding => ({ check, level: 'warn', finding, fix });
@@ -144,11 +146,37 @@ function examineDax(persistence: string, onPersistentMemory: boolean): Finding {
   return warn('dax', 'the cache is on persistent memory, but is used as a disk', fix);
 }
 
-function examineBacking({ volume, problem, hidden }: BackingFacts): Finding[] {
-  if (problem !== undefined) return [failAsTold('backing', `volume ${volume}: ${problem}`)];
-  if (hidden !== false) return [ok('backing', `the backing of volume ${volume} is in place`)];
-  const finding = `at boot, this host's LVM or fsck may claim the bare backing of volume ${volume}`;
-  return [warn('backing', finding, 'install packaging/udev/63-zz-hibachi.rules with its UUID')];
+function examineBacking({ volume, problem, exposures = [] }: BackingFacts): Finding[] {
+  const findings = exposures.map((exposure) => examineExposure(exposure, `the bare backing of volume ${volume}`));
+  if (problem !== undefined) return [failAsTold('backing', `volume ${volume}: ${problem}`), ...findings];
+  return findings.length > 0 ? findings : [ok('backing', `the backing of volume ${volume} is in place`)];
+}
+
+function examineExposure({ way, path }: Exposure, backing: string): Finding {
+  const ways: Record<Exposure['way'], [finding: string, fix: string]> = {
+    'no-rule': [
+      `udev does not hide ${path}, so this host's LVM, md or fsck may take ${backing}`,
+      `install packaging/udev/${UDEV_RULE} with its UUID, and run: udevadm trigger --subsystem-match=block`,
+    ],
+    'late-rule': [
+      `${path} runs after md and btrfs have taken what is on ${backing}`,
+      `move its UUIDs to a copy of packaging/udev/${UDEV_RULE}, and remove it`,
+    ],
+    'uuid-search': [
+      `mount and fsck search every device for a UUID= or LABEL=, and can find ${backing}`,
+      `put EVALUATE=udev in ${path}`,
+    ],
+    table: [`${path} names ${backing}`, 'remove that line, or name the export there'],
+    lvm: [
+      `LVM's commands see a physical volume on ${path}, in ${backing}`,
+      `reject it in lvm.conf: global_filter = [ "r|^${path}$|" ]`,
+    ],
+    md: [
+      `"mdadm --assemble --scan" can assemble a host's array from ${path}, in ${backing}`,
+      "name only this host's own disks in a DEVICE line of mdadm.conf",
+    ],
+  };
+  return warn('backing', ...ways[way]);
 }
 
 function addJournal(device: string): string {
@@ -159,7 +187,7 @@ function examineArray(array: ArrayFacts): Finding[] {
   const { device, state, summary, level, stripeCacheRows, chunkBytes } = array;
   const replace = array.journalLost
     ? `with the server stopped: mdadm ${device} --remove failed && ${addJournal(device)}`
-    : `replace the members that "hibachi raid status ${device}" names`;
+    : `replace the members that "hibachi raid status ${array.faultBelow ?? device}" names`;
   const mend = state === 'inactive' ? `mdadm --run ${device}` : replace;
   const findings = [
     state === 'ok'

@@ -1,12 +1,14 @@
 /** Gathers what `doctor` judges. It changes nothing. */
 import { existsSync, statSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { arrayHealth, describeArrays } from '../../raid/describe.js';
+import { describeArrays, healthOfEachArray } from '../../raid/describe.js';
 import { describeRedundancy } from '../../raid/redundancy.js';
+import { deviceAt } from '../../raid/sysfs.js';
 import { toolEnvironment } from '../../raid/tool.js';
+import { findExposures } from '../backing/exposure.js';
 import { reopenBacking } from '../backing/open.js';
 import { messageOf } from '../base/errors.js';
-import { deviceNumberText, readKernelFile, SysfsDevice } from '../linux/sysfs.js';
+import { SysfsDevice } from '../linux/sysfs.js';
 import { native } from '../linux/native.js';
 import { availableMemory } from '../linux/process.js';
 import { TOOLS, type BackingFacts, type CacheFacts, type HostFacts } from './doctor.js';
@@ -31,7 +33,7 @@ export async function gatherFacts(
 
   const cache = { ...(await cacheFacts(cachePath)), wantedDramBytes };
   const local = cache.status.volumes.filter(({ identity }) => identity.kind !== 'nbd').map(({ backing }) => backing);
-  const arrays = [cachePath, ...local].flatMap((path) => arrayHealth(path) ?? []);
+  const arrays = [cachePath, ...local].flatMap((path) => healthOfEachArray(path));
   return { ...host, cache, arrays: [...new Map(arrays.map((array) => [array.device, array])).values()] };
 }
 
@@ -63,11 +65,6 @@ async function backingFacts(volume: CacheStatus['volumes'][number]): Promise<Bac
     await backing.close();
   };
   const problem = 'state' in volume ? volume.problem : await problemOf(tryOpen);
-  return { volume: volume.name, problem, hidden: volume.identity.kind === 'device' ? isHidden(location) : undefined };
-}
-
-/** Whether our udev rule has marked the device; `undefined` on a host without udev. */
-function isHidden(path: string): boolean | undefined {
-  const stats = statSync(path, { bigint: true, throwIfNoEntry: false });
-  return stats && readKernelFile(`/run/udev/data/b${deviceNumberText(stats.rdev)}`)?.includes('E:HIBACHI_BACKING=');
+  const device = volume.identity.kind === 'device' ? deviceAt(location) : undefined;
+  return { volume: volume.name, problem, exposures: device && (await findExposures(device)) };
 }

@@ -27,13 +27,32 @@ const ROUND_TRIP = `
     console.log(await roundTrip(path, options, index + 1).catch((error) => error.message));
   }`;
 
-describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'cache devices in a guest', () => {
+/** Unplugs a backing, plugs it in again while its old name is still taken, and prints what happened. */
+const REPLUG = `
+  import { execSync } from 'node:child_process';
+  import { openBacking, reopenBacking } from ${JSON.stringify(join(PROJECT, 'dist/src/backing/open.js'))};
+  const sh = (script) => execSync(script, { encoding: 'utf8' }).trim();
+  const outcome = (call) => call.then(() => 'ok', (error) => error.constructor.name);
+  const first = await openBacking('/dev/vda');
+  await first.write(0, Buffer.alloc(512, 7), { fua: true });
+  const [slot, driver] = [sh('basename $(realpath /sys/block/vda/device)'), '/sys/bus/virtio/drivers/virtio_blk'];
+  sh('echo ' + slot + ' >' + driver + '/unbind; echo ' + slot + ' >' + driver + '/bind');
+  const gone = [await outcome(first.flush()), await outcome(first.refresh())];
+  await first.close();
+  const second = await reopenBacking(first.identity);
+  const sector = Buffer.alloc(512);
+  await second.read(0, sector);
+  const drive = await openBacking('/dev/nvme0n1');
+  const solidState = [second, drive].map(({ info }) => info.solidState);
+  console.log(JSON.stringify({ gone, location: second.identity.location, byte: sector[0], solidState }));`;
+
+describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'devices in a guest', () => {
   let guest;
   const command = (cases) => `node /share/round-trip.mjs '${JSON.stringify(cases)}'`;
 
   beforeAll(async () => {
     const modules = ['nfit', 'nd_pmem', 'dax_pmem', 'device_dax', 'ext4', 'brd'];
-    guest = await bootGuest({ nvdimms: [128 * MIB, 128 * MIB], nvmes: [16 * MIB], modules });
+    guest = await bootGuest({ disks: [16 * MIB], nvdimms: [128 * MIB, 128 * MIB], nvmes: [16 * MIB], modules });
     writeFileSync(join(guest.share, 'round-trip.mjs'), ROUND_TRIP);
     await mountDax(guest);
     await guest.sh(`
@@ -71,6 +90,16 @@ describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'cache devices in a guest',
       trap "umount $library" EXIT
       ${command(cases)}`);
     expect(output).toMatch(/^fdatasync on DAX.*\n.*Install libpmem1$/);
+  });
+
+  it('knows that a disk was unplugged, and finds it again under another name', async () => {
+    writeFileSync(join(guest.share, 'replug.mjs'), REPLUG);
+    expect(JSON.parse(await guest.sh('node /share/replug.mjs'))).toEqual({
+      gone: ['BackingGoneError', 'BackingGoneError'],
+      location: '/dev/vdb',
+      byte: 7,
+      solidState: [false, true],
+    });
   });
 
   it('calibrates on devdax', async () => {

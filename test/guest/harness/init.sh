@@ -14,7 +14,9 @@ mount -t proc proc /new/proc
 mount -t sysfs sysfs /new/sys
 mount -t devtmpfs dev /new/dev
 mount -t tmpfs run /new/run
-mkdir -p /new/dev/shm /new/run/lock /new/share
+mkdir -p /new/dev/shm /new/run/lock /new/share /new/var/lib/hibachi
+# The guest's servers keep their claims here, and must not see the host's.
+mount -t tmpfs state /new/var/lib/hibachi
 mount -t tmpfs shm /new/dev/shm
 mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000 share /new/share
 ip link set lo up
