@@ -10,12 +10,12 @@ import type { SettingTexts } from '../base/setting.js';
 import { formatSize } from '../base/units.js';
 import type { NvramDriver } from '../store/drivers/driver.js';
 import { findPolicy, obpTargetOf } from '../policy/registry.js';
-import { Cache } from './memory/cache.js';
-import { drain } from './array/drain.js';
+import { Cache } from './memory/placement.js';
+import { drain } from './volumes/drain.js';
 import { Housekeeping } from './housekeeping.js';
 import type { AttachOptions, CheckReport, DrainReport, EngineStatus, Management } from './management.js';
 import { loadMedia, type Media } from '../store/format/media.js';
-import { type Findings, recover } from '../store/format/recovery.js';
+import { type Findings, recover } from '../store/space/recovery.js';
 import { relieve } from './relief.js';
 import { SettingsStack } from './settings-stack.js';
 import { checkSetting, settingsInForce } from './settings.js';
@@ -25,9 +25,9 @@ import { SERVICE_TUNING, type Tuning } from './tuning.js';
 import { verifyDirtyPages } from './verify.js';
 import { type OpenBacking, type Trust, VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
-import { listHotPages, warmUp } from './memory/warm-list.js';
+import { listHotPages, warmUp } from './volumes/warm-list.js';
 import { isOverBudget } from '../store/format/wear.js';
-import { WriteBuffer } from '../store/space/write-buffer.js';
+import { WriteBuffer } from '../store/pages/slot-store.js';
 
 const MAX_DRAM_BYTES = 2 * 2 ** 40;
 

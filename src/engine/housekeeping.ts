@@ -2,7 +2,7 @@
 import { sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
-import { type Cache, PAGES_PER_TURN } from './memory/cache.js';
+import { type Cache, PAGES_PER_TURN } from './memory/placement.js';
 import type { Service } from './volumes/service.js';
 import type { SettingsStack } from './settings-stack.js';
 import { NO_SLOT, SlotState } from '../store/space/slot-table.js';

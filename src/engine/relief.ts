@@ -1,4 +1,4 @@
-import type { Cache } from './memory/cache.js';
+import type { Cache } from './memory/placement.js';
 import { SlotState } from '../store/space/slot-table.js';
 import type { VolumeSet } from './volumes/volume-set.js';
 

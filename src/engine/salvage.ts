@@ -4,7 +4,7 @@ import { headerOffset } from '../store/format/layout.js';
 import { Engine, type EngineOptions } from './engine.js';
 import type { CheckReport, DrainReport } from './management.js';
 import { checkCache } from './offline.js';
-import { inGroups, survey, verifySlots } from '../store/format/recovery.js';
+import { inGroups, survey, verifySlots } from '../store/space/recovery.js';
 import { isDirty, SlotState } from '../store/space/slot-table.js';
 import { ignore } from '../base/steps.js';
 

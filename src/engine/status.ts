@@ -1,10 +1,10 @@
 import { PAGE_BYTES } from '../block/page.js';
 import { FORMAT_VERSION } from '../store/format/superblock.js';
-import type { Cache } from './memory/cache.js';
+import type { Cache } from './memory/placement.js';
 import type { VolumeRecord } from '../store/format/catalog.js';
 import type { EngineStatus, StoredStatus, StoredVolumeStatus, VolumeState, VolumeStatus } from './management.js';
 import type { Media } from '../store/format/media.js';
-import { RangeList } from './ranges.js';
+import { RangeList } from '../block/ranges.js';
 import type { Service } from './volumes/service.js';
 import type { SettingsStack } from './settings-stack.js';
 import { settingsInForce } from './settings.js';

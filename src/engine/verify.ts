@@ -1,8 +1,8 @@
 import { sleep } from '../base/clock.js';
 import { pageOf } from '../block/page.js';
-import type { Cache } from './memory/cache.js';
+import type { Cache } from './memory/placement.js';
 import type { CheckReport, StoredStatus } from './management.js';
-import { RangeList } from './ranges.js';
+import { RangeList } from '../block/ranges.js';
 import { isDirty } from '../store/space/slot-table.js';
 import type { Volume } from './volumes/volume.js';
 

@@ -6,7 +6,7 @@
 import type { Backing } from '../../block/backing.js';
 import type { CallOptions } from '../../block/block-device.js';
 import { asBlockError, BlockError } from '../../base/errors.js';
-import { Fingerprint, type FingerprintChange } from './fingerprint.js';
+import { Fingerprint, type FingerprintChange } from '../ownership/witnesses.js';
 import type { VolumeCounters } from '../management.js';
 import type { Media } from '../../store/format/media.js';
 import { ignore, SharedRun, type Completion } from '../../base/steps.js';

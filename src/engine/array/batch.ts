@@ -3,14 +3,14 @@ import { asBlockError, type BlockError } from '../../base/errors.js';
 import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import type { ArrayPort } from './array-port.js';
-import type { Cache } from '../memory/cache.js';
+import type { Cache } from '../memory/placement.js';
 import { part } from '../../linux/scratch.js';
 import { ALL_SECTORS, eachStretch } from '../../block/sectors.js';
 import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
 import { allDone } from '../../base/steps.js';
 import { MAX_BATCH_PAGES } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../../store/space/write-buffer.js';
+import { DamagedSlot } from '../../store/pages/slot-store.js';
 
 const MAX_RUNS_IN_FLIGHT = 64;
 const MAX_PAGES_IN_FLIGHT = 4096;

@@ -6,7 +6,7 @@ import type { BlockError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import type { ArrayPort } from './array-port.js';
 import { Batch } from './batch.js';
-import type { Cache } from '../memory/cache.js';
+import type { Cache } from '../memory/placement.js';
 import { SlotState } from '../../store/space/slot-table.js';
 import { MAX_BATCH_PAGES } from '../tuning.js';
 import type { Volume } from '../volumes/volume.js';

@@ -6,7 +6,7 @@ import { pageAt } from '../../block/page.js';
 import { NO_ENTRY } from '../../policy/contract/policy.js';
 import { ALL_SECTORS } from '../../block/sectors.js';
 import { NO_SLOT } from '../../store/space/slot-table.js';
-import type { Cache } from './cache.js';
+import type { Cache } from './placement.js';
 import { framesAfter } from './frames.js';
 
 /** A longer run would leave the processor's cache before its checksums are taken. */

@@ -7,8 +7,8 @@
 import type { CallOptions, Extent } from '../../block/block-device.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import type { ArrayPort } from '../array/array-port.js';
-import type { BufferedWriter } from './buffered-writer.js';
-import type { Cache } from '../memory/cache.js';
+import type { BufferedWriter } from '../../store/pages/dirty-writer.js';
+import type { Cache } from '../memory/placement.js';
 import { part } from '../../linux/scratch.js';
 import { NO_SLOT } from '../../store/space/slot-table.js';
 import { runSteps } from '../../base/steps.js';

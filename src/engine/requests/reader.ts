@@ -3,16 +3,16 @@ import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { NO_ENTRY } from '../../policy/contract/policy.js';
 import type { ArrayPort } from '../array/array-port.js';
-import type { Cache } from '../memory/cache.js';
+import type { Cache } from '../memory/placement.js';
 import { NO_FRAME } from '../memory/frames.js';
 import { followersInFrames, followersInSlots } from '../memory/neighbours.js';
 import { part } from '../../linux/scratch.js';
 import { eachStretch, sectorMask } from '../../block/sectors.js';
-import type { NvramStore } from '../../store/segments/nvram-store.js';
+import type { NvramStore } from '../../store/segments/segment-ring.js';
 import { NO_SLOT } from '../../store/space/slot-table.js';
 import { allDone, runSteps, type Steps, type Completion } from '../../base/steps.js';
 import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../../store/space/write-buffer.js';
+import { DamagedSlot } from '../../store/pages/slot-store.js';
 
 /** Consecutive pages that need the array. */
 interface Gap {

@@ -13,7 +13,7 @@ import { BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { RangeLock } from '../../base/range-lock.js';
 import type { ArrayPort } from '../array/array-port.js';
-import type { Cache } from '../memory/cache.js';
+import type { Cache } from '../memory/placement.js';
 import { Reader } from './reader.js';
 import { part } from '../../linux/scratch.js';
 import { allDone, type Completion } from '../../base/steps.js';

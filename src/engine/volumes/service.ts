@@ -3,7 +3,7 @@ import { HibachiError } from '../../base/errors.js';
 import type { Export, ExportState } from '../../block/export.js';
 import type { Log } from '../../base/log.js';
 import { ArrayPort } from '../array/array-port.js';
-import type { Cache } from '../memory/cache.js';
+import type { Cache } from '../memory/placement.js';
 import { type Catalog, MAX_EXPORT_STATE_BYTES, type VolumeRecord } from '../../store/format/catalog.js';
 import { withinTime, type Completion } from '../../base/steps.js';
 import type { Tuning } from '../tuning.js';

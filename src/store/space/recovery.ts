@@ -2,10 +2,10 @@
 import { crc32c } from '../../linux/crc32c.js';
 import { HibachiError } from '../../base/errors.js';
 import { PAGE_BYTES, pageKey, PAGES_PER_VOLUME, pageOf, volumeIndexOf } from '../../block/page.js';
-import { scanHeaders } from './header-scan.js';
-import { headerOffset, slotOffset } from './layout.js';
-import type { Media } from './media.js';
-import { NO_SLOT, SlotState, SlotTable } from '../space/slot-table.js';
+import { scanHeaders } from '../format/header-scan.js';
+import { headerOffset, slotOffset } from '../format/layout.js';
+import type { Media } from '../format/media.js';
+import { NO_SLOT, SlotState, SlotTable } from './slot-table.js';
 import { allDone } from '../../base/steps.js';
 
 const CALLS_IN_FLIGHT = 64;

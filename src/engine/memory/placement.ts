@@ -10,13 +10,13 @@ import {
   zeroCounters,
 } from '../../policy/contract/policy.js';
 import { findPolicy } from '../../policy/registry.js';
-import { CleanStore } from './clean-store.js';
+import { CleanStore } from './clean-pages.js';
 import { NO_FRAME } from './frames.js';
 import { Scratch } from '../../linux/scratch.js';
-import { NvramStore } from '../../store/segments/nvram-store.js';
+import { NvramStore } from '../../store/segments/segment-ring.js';
 import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
 import type { Volume } from '../volumes/volume.js';
-import type { WriteBuffer } from '../../store/space/write-buffer.js';
+import type { WriteBuffer } from '../../store/pages/slot-store.js';
 
 /** Work on this many pages takes a few milliseconds, after which requests get their turn. */
 export const PAGES_PER_TURN = 8192;

@@ -2,13 +2,13 @@
 import { sleep } from '../../base/clock.js';
 import { asBlockError, type BlockError } from '../../base/errors.js';
 import { PAGE_BYTES, pageOf } from '../../block/page.js';
-import { type Cache, PAGES_PER_TURN } from '../memory/cache.js';
+import { type Cache, PAGES_PER_TURN } from '../memory/placement.js';
 import type { DrainReport } from '../management.js';
-import { RangeList } from '../ranges.js';
-import type { Service } from '../volumes/service.js';
+import { RangeList } from '../../block/ranges.js';
+import type { Service } from './service.js';
 import { isDirty, SlotState } from '../../store/space/slot-table.js';
 import { ignore } from '../../base/steps.js';
-import type { Volume } from '../volumes/volume.js';
+import type { Volume } from './volume.js';
 
 const ATTEMPTS = 3;
 const PAUSE_MS = 200;

@@ -12,7 +12,7 @@ import { Frames, NO_FRAME } from './frames.js';
 import type { Scratch } from '../../linux/scratch.js';
 import { ALL_SECTORS } from '../../block/sectors.js';
 import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
-import type { WriteBuffer } from '../../store/space/write-buffer.js';
+import type { WriteBuffer } from '../../store/pages/slot-store.js';
 
 /** Two pages that change places need a third frame for a moment. */
 export const SPARE_FRAMES = 4;

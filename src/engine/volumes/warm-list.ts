@@ -2,10 +2,10 @@
 import { sleep } from '../../base/clock.js';
 import { PAGE_BYTES, pageOf, volumeIndexOf } from '../../block/page.js';
 import { DRAM, NO_ENTRY } from '../../policy/contract/policy.js';
-import type { Cache } from './cache.js';
+import type { Cache } from '../memory/placement.js';
 import { Reader } from '../requests/reader.js';
 import { part } from '../../linux/scratch.js';
-import type { Service } from '../volumes/service.js';
+import type { Service } from './service.js';
 
 const RUN_BYTES = 8;
 const MAX_RUN_PAGES = 256;

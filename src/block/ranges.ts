@@ -1,6 +1,6 @@
-import { PAGE_BYTES } from '../block/page.js';
-import type { ByteRange, VolumeRanges } from './management.js';
-import { eachStretch, maskBytes } from '../block/sectors.js';
+import { PAGE_BYTES } from './page.js';
+import type { ByteRange, VolumeRanges } from '../engine/management.js';
+import { eachStretch, maskBytes } from './sectors.js';
 
 const MAX_RANGES = 1000;
 const MAX_PAGES = 2 ** 20;

@@ -2,14 +2,14 @@
 import type { Cancellation } from '../../base/cancellation.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { NO_ENTRY } from '../../policy/contract/policy.js';
-import type { Cache } from '../memory/cache.js';
-import { NO_FRAME } from '../memory/frames.js';
+import type { Cache } from '../../engine/memory/placement.js';
+import { NO_FRAME } from '../../engine/memory/frames.js';
 import { part } from '../../linux/scratch.js';
 import { ALL_SECTORS, sectorMask } from '../../block/sectors.js';
-import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
+import { NO_SLOT, SlotState } from '../space/slot-table.js';
 import { ignore, type Steps } from '../../base/steps.js';
-import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../../store/space/write-buffer.js';
+import type { Volume } from '../../engine/volumes/volume.js';
+import { DamagedSlot } from './slot-store.js';
 
 const ZERO_PAGE = new Uint8Array(PAGE_BYTES);
 /** The most slots that one write asks for, or has in flight, at a time. */

@@ -15,7 +15,7 @@ import type { SegmentStore, StorePlan } from '../../policy/contract/policy.js';
 import { part, type Scratch } from '../../linux/scratch.js';
 import { SlotState } from '../space/slot-table.js';
 import { ignore, type Steps } from '../../base/steps.js';
-import type { WriteBuffer } from '../space/write-buffer.js';
+import type { WriteBuffer } from '../pages/slot-store.js';
 import { Compressor } from './compressor.js';
 import { frameBytesOf, NO_ROOM, RECORD_HEAD_BYTES, Segment, UNIT_BYTES, WHOLE_PAGE_MARK } from './segment.js';
 
