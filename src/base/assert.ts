@@ -1,7 +1,12 @@
-/** A broken invariant: a fault of this program, which no input or device can cause. */
-export class InvariantError extends Error {}
-
-/** Always on. Stopping is safe at any moment, and going on with a broken invariant may not be. */
+/**
+ * Stops the process if an invariant is broken, which only a fault of this program can cause. Stopping is safe at any
+ * moment, and going on may not be, so the error is also thrown where no `catch` can take it for a device's failure.
+ */
 export function assert(condition: boolean, invariant: string): asserts condition {
-  if (!condition) throw new InvariantError(`internal error, please report it: ${invariant}`);
+  if (condition) return;
+  const error = new Error(`internal error, please report it: ${invariant}`);
+  queueMicrotask(() => {
+    throw error;
+  });
+  throw error;
 }

@@ -24,3 +24,16 @@ export const SYSTEM_CLOCK: Clock = {
 export function sleep(clock: Clock, delayMs: number): Promise<void> {
   return new Promise((resolve) => clock.after(delayMs, resolve));
 }
+
+/** Calls `step` for each index below `count`, and lets pending I/O run after every `perTurn` of them. */
+export async function inTurns(
+  clock: Clock,
+  count: number,
+  perTurn: number,
+  step: (index: number) => void,
+): Promise<void> {
+  for (let first = 0; first < count; first += perTurn) {
+    if (first > 0) await sleep(clock, 0);
+    for (let index = first; index < Math.min(count, first + perTurn); index++) step(index);
+  }
+}

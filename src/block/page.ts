@@ -32,3 +32,6 @@ export function pageAt(offsetBytes: number): number {
 export function pageAfter(endBytes: number): number {
   return Math.ceil(endBytes / PAGE_BYTES);
 }
+
+/** Work on this many pages takes a few milliseconds, after which requests get their turn. */
+export const PAGES_PER_TURN = 8192;

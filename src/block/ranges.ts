@@ -1,6 +1,17 @@
 import { PAGE_BYTES } from './page.js';
-import type { ByteRange, VolumeRanges } from '../engine/management.js';
 import { eachStretch, maskBytes } from './sectors.js';
+
+export interface ByteRange {
+  readonly offsetBytes: number;
+  readonly lengthBytes: number;
+}
+
+/** Ranges are merged, ascending, and cut off after the first thousand; `bytes` counts them all. */
+export interface VolumeRanges {
+  readonly volume: string;
+  readonly bytes: number;
+  readonly ranges: readonly ByteRange[];
+}
 
 const MAX_RANGES = 1000;
 const MAX_PAGES = 2 ** 20;

@@ -1,35 +1,65 @@
-/** The cache engine: wires its parts together, and carries out what an operator asks. */
-import type { Backing } from '../block/backing.js';
-import { type Clock, sleep, SYSTEM_CLOCK } from '../base/clock.js';
-import { HibachiError, messageOf, UsageError } from '../base/errors.js';
-import type { ExportTable } from '../block/export.js';
+/**
+ * The engine moves bytes between hosts, DRAM, the store and the arrays, as the policy decides. This file builds its
+ * parts, and carries out what an operator asks.
+ *
+ *                        host
+ *                          │
+ *     requests/      VolumeDevice             checks a request, and orders those that overlap
+ *                    │          │
+ *                 Reader      Writer          the mode and the planner's intent choose the way
+ *                 │    │      │    │
+ *     memory/     │    Placement   │          the policy, and clean pages in DRAM
+ *                 │        │       │
+ *                 │      Store ────┼───┐      dirty pages, and clean ones that DRAM has no room for
+ *                 │                │   │
+ *              Fetcher    DirectWriter WriteBack, at its Pace
+ *                 │                │   │
+ *     array/      └─── ArrayPort ──┴───┘      the only way to an array
+ *                          │
+ *     ownership/       Ownership              witnesses and the host's claim: is it still our array?
+ *
+ * **The store is the authority on what an array lacks.** The policy only says what to keep and what to write back, so no
+ * mistake of a policy can lose data, and it can be replaced while hosts are served.
+ *
+ * **Each volume has its own parts,** apart from `Placement` and the store, and its own share of the store's reserve. So
+ * an array that hangs holds up its own volume alone, and only for the time limit.
+ *
+ * **A call that need not wait does not.** A hit in memory, and a write to a mapped device, complete inline.
+ *
+ * `volumes/` builds a volume's parts once its backing is accepted, and `housekeeping.ts` does what goes by the clock.
+ */
+import type { Cancellation } from '../base/cancellation.js';
+import { type Clock, SYSTEM_CLOCK } from '../base/clock.js';
+import { BlockError, HibachiError, messageOf, UsageError } from '../base/errors.js';
 import { type Log, SILENT_LOG } from '../base/log.js';
-import { PAGE_BYTES, pageOf } from '../block/page.js';
 import { RangeLock } from '../base/range-lock.js';
 import type { SettingTexts } from '../base/setting.js';
+import { allDone, ignore, withinTime } from '../base/steps.js';
 import { formatSize } from '../base/units.js';
-import type { NvramDriver } from '../store/drivers/driver.js';
-import { findPolicy, obpTargetOf } from '../policy/registry.js';
-import { Cache } from './memory/placement.js';
-import { drain } from './volumes/drain.js';
+import type { Backing } from '../block/backing.js';
+import type { ExportTable } from '../block/export.js';
+import type { HostClaims } from '../block/host-claim.js';
+import { PAGE_BYTES, pageOf, volumeIndexOf } from '../block/page.js';
+import { Scratch } from '../linux/scratch.js';
+import { findPolicy } from '../policy/registry.js';
+import type { NvramDriver } from '../store/devices.js';
+import { type RecoveredStore, recoverStore, type Store } from '../store/store.js';
 import { Housekeeping } from './housekeeping.js';
-import type { AttachOptions, CheckReport, DrainReport, EngineStatus, Management } from './management.js';
-import { loadMedia, type Media } from '../store/format/media.js';
-import { type Findings, recover } from '../store/space/recovery.js';
-import { relieve } from './relief.js';
-import { SettingsStack } from './settings-stack.js';
-import { checkSetting, settingsInForce } from './settings.js';
+import type { AttachOptions, CheckReport, DetachOptions, DrainReport, EngineStatus, Management } from './management.js';
+import { Placement } from './memory/placement.js';
+import { ConflictError, type Trust } from './ownership/verdict.js';
+import { MODES } from './requests/writer.js';
+import { checkSetting, settingsInForce, SettingsStack } from './settings.js';
 import { engineStatus } from './status.js';
-import { ignore } from '../base/steps.js';
-import { SERVICE_TUNING, type Tuning } from './tuning.js';
-import { verifyDirtyPages } from './verify.js';
-import { type OpenBacking, type Trust, VolumeSet } from './volumes/volume-set.js';
+import { Drain } from './volumes/drain.js';
+import type { Service } from './volumes/service.js';
+import { SERVICE_TUNING, type Tuning } from './volumes/settings.js';
+import { type OpenBacking, VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
 import { listHotPages, warmUp } from './volumes/warm-list.js';
-import { isOverBudget } from '../store/format/wear.js';
-import { WriteBuffer } from '../store/pages/slot-store.js';
 
 const MAX_DRAM_BYTES = 2 * 2 ** 40;
+const SPARE_BUFFER_BYTES = 64 * 2 ** 20;
 
 export interface EngineOptions {
   /** The engine owns it, and closes it even if it cannot start. */
@@ -38,12 +68,23 @@ export interface EngineOptions {
   readonly dramBytes: number;
   /** These override the stored ones. */
   readonly settings?: SettingTexts;
-  /** Who wins if a backing with dirty pages was changed without the cache. At start, and for a short job's `adopt`. */
-  readonly trust?: Trust;
+  /** This host's claims on backings. Without them, only witnesses tell whether an array has moved on. */
+  readonly claims?: HostClaims;
+  /** How claims name this cache to whoever they stop. */
+  readonly cachePath?: string;
+  /**
+   * Who wins a conflict: by the volume's name, or one side for the only volume that is in conflict. It holds for the
+   * start, and for a short job's `adopt`.
+   */
+  readonly trust?: Trust | Readonly<Record<string, Trust>>;
+  /** `close` keeps the volumes held, even with nothing dirty. */
+  readonly hold?: boolean;
   readonly log?: Log;
   readonly clock?: Clock;
-  /** False for a short job such as an offline drain: no timed work and no warming. */
+  /** False for a short job: no timed work and no warming, and a volume that was held stays so unless it is drained. */
   readonly background?: boolean;
+  /** Called again and again while recovery gets on. */
+  readonly onProgress?: (fraction: number) => void;
   /** @internal */
   readonly tuning?: Tuning;
   /** @internal Starts although some headers name no page. */
@@ -51,68 +92,96 @@ export interface EngineOptions {
 }
 
 export class Engine implements Management {
-  /** @internal */
-  readonly cache: Cache;
+  private readonly store: Store;
+  private readonly placement: Placement;
   private readonly volumes: VolumeSet;
   private readonly settings: SettingsStack;
   private readonly housekeeping: Housekeeping;
   private readonly log: Log;
+  private readonly clock: Clock;
   /** Operators' changes run one at a time. */
   private readonly changes = new RangeLock();
-  private reliefPlanned = false;
   private closing: Promise<void> | undefined;
 
   /** Recovers the cache and opens its volumes. One whose backing cannot be used is reported as `missing`. */
   static async open(options: EngineOptions): Promise<Engine> {
+    const { driver, dramBytes, clock = SYSTEM_CLOCK, salvage, onProgress } = options;
     try {
-      if (!(options.dramBytes >= PAGE_BYTES && options.dramBytes <= MAX_DRAM_BYTES)) {
+      if (!(dramBytes >= PAGE_BYTES && dramBytes <= MAX_DRAM_BYTES)) {
         throw new UsageError(`the DRAM size must be from 4 KiB to ${formatSize(MAX_DRAM_BYTES)}`);
       }
-      const media = await loadMedia(options.driver);
-      const engine = new Engine(options, media, await recover(media, options.salvage ?? false));
+      const scratch = new Scratch(SPARE_BUFFER_BYTES);
+      const engine = new Engine(options, await recoverStore(driver, { clock, scratch, salvage, onProgress }), scratch);
       await engine.start();
       return engine;
     } catch (error) {
-      await options.driver.close().catch(ignore);
+      await driver.close().catch(ignore);
       throw error;
     }
   }
 
-  /** Pages and bookkeeping, and room for buffers and the runtime. */
+  /** Pages and bookkeeping, buffers in use and spare, and the runtime. */
   static memoryNeeded(cacheBytes: number, dramBytes: number): number {
-    return dramBytes + Math.ceil(((dramBytes + cacheBytes) / PAGE_BYTES) * 80) + 128 * 2 ** 20;
+    return dramBytes + Math.ceil(((dramBytes + cacheBytes) / PAGE_BYTES) * 80) + 2 * SPARE_BUFFER_BYTES + 96 * 2 ** 20;
   }
 
   private constructor(
     private readonly options: EngineOptions,
-    media: Media,
-    findings: Findings,
+    recovered: RecoveredStore,
+    scratch: Scratch,
   ) {
-    const { clock = SYSTEM_CLOCK, log = SILENT_LOG, tuning = SERVICE_TUNING } = options;
-    const buffer = new WriteBuffer(media, findings, clock);
-    const dramPages = Math.floor(options.dramBytes / PAGE_BYTES);
-    this.log = log;
-    this.settings = new SettingsStack(media.catalog, options.settings ?? {}, log);
-    this.cache = new Cache(
-      buffer,
-      clock,
-      dramPages,
-      settingsInForce(this.settings.texts()),
-      (index) => this.volumes?.services.get(buffer.volumes[index])?.device.info.geometry,
-      tuning.segmentPages,
-    );
-    this.volumes = new VolumeSet(this.cache, this.settings, options.openBacking, tuning, log);
-    this.housekeeping = new Housekeeping(this.cache, this.volumes, this.settings, log);
+    const { clock = SYSTEM_CLOCK, log = SILENT_LOG, tuning = SERVICE_TUNING, openBacking, claims } = options;
+    const { catalog } = recovered;
+    const settings = new SettingsStack(catalog, options.settings ?? {}, log);
+    const timeoutMs = (): number => settings.current['write-timeout'];
+    const byIndex: Volume[] = [];
 
-    buffer.pool.onShortage = () => this.planRelief();
-    buffer.onDamage = ({ name }, key) => {
-      const offsetBytes = pageOf(key) * PAGE_BYTES;
-      log.error({ volume: name, offsetBytes, lengthBytes: PAGE_BYTES }, 'a dirty page is damaged on the cache device');
-    };
-    media.driver.onFailure = ({ message }) => {
-      log.error({}, `${message}. Writes and flushes fail from now on, and what can be read is being drained`);
-      this.planRelief();
-    };
+    const store = recovered.start({
+      shortOfRoom: () => housekeeping.reclaimSoon(),
+      becameClean: (key) => placement.keepClean(key),
+      roomTimeoutMs: timeoutMs,
+      noRoomError: ({ index }) => byIndex[index].noRoomError(),
+      damaged(key) {
+        const place = { volume: byIndex[volumeIndexOf(key)].name, offsetBytes: pageOf(key) * PAGE_BYTES };
+        log.error({ ...place, lengthBytes: PAGE_BYTES }, 'a dirty page is damaged on the cache device');
+      },
+      failed({ message }) {
+        log.error({}, `${message}. Writes and flushes fail from now on, and what can be read is being drained`);
+      },
+    });
+    const placement: Placement = new Placement(
+      {
+        store,
+        scratch,
+        clock,
+        dramPages: Math.floor(options.dramBytes / PAGE_BYTES),
+        traitsOf: (index) => byIndex[index]?.traits,
+        queue(key) {
+          const volume = byIndex[volumeIndexOf(key)];
+          if (volume?.pages.queue(key)) volume.service?.writeBack.wake();
+        },
+        streamUnitBytes: tuning.streamUnitBytes,
+        segmentPages: tuning.segmentPages,
+      },
+      settingsInForce(settings.texts()),
+    );
+    const volumes = new VolumeSet({
+      store,
+      placement,
+      scratch,
+      clock,
+      log,
+      tuning,
+      timeoutMs,
+      byIndex,
+      openBacking,
+      ownership: { catalog, claims, cachePath: options.cachePath ?? 'a cache', edgeBytes: tuning.edgeBytes, log },
+      settingsOf: (record) => settings.forVolume(record),
+      onRest: () => housekeeping.reclaimSoon(),
+    });
+    const housekeeping = new Housekeeping({ store, placement, volumes, settings: () => settings.current, clock, log });
+    [this.store, this.placement, this.volumes, this.housekeeping] = [store, placement, volumes, housekeeping];
+    [this.settings, this.log, this.clock] = [settings, log, clock];
   }
 
   get exports(): ExportTable {
@@ -120,65 +189,87 @@ export class Engine implements Management {
   }
 
   status(): EngineStatus {
-    return engineStatus(this.cache, this.volumes, this.settings);
+    return engineStatus(this.store, this.placement, this.volumes.all, settingsInForce(this.settings.texts()));
   }
 
   async attach(backing: Backing, options: AttachOptions): Promise<void> {
-    await this.alone(() => this.volumes.attach(backing, options));
+    await this.exclusively(() => this.volumes.attach(backing, options));
   }
 
-  async adopt(name: string, backing: Backing): Promise<void> {
+  async adopt(name: string, backing: Backing, { takeOver }: Pick<AttachOptions, 'takeOver'> = {}): Promise<void> {
     // A server's choice was about the backings that it found at its start, which may be months ago.
-    const trust = this.options.background === false ? this.options.trust : undefined;
-    await this.alone(() => this.volumes.adopt(name, backing, trust));
+    const given = this.options.background === false ? this.options.trust : undefined;
+    const trust = typeof given === 'string' ? given : this.trustNamed(name, given);
+    await this.exclusively(() => this.volumes.adopt(name, backing, { trust, takeOver }));
   }
 
-  async detach(name: string, options: { readonly discardDirty?: boolean } = {}): Promise<void> {
-    await this.alone(async () => {
+  async detach(name: string, { discardDirty, cancellation }: DetachOptions = {}): Promise<void> {
+    const detach = async (): Promise<void> => {
       const volume = this.volumes.named(name);
-      const refusal = `volume ${name} stays attached`;
       const advice = 'Mend the cause and try again, or give the data up with --discard-dirty';
+      const drain = (): Promise<void> =>
+        this.drainOrRefuse([volume], `volume ${name} stays attached`, advice, cancellation);
       // The first drain runs while hosts are served, so that a refusal disturbs nobody.
-      if (!options.discardDirty) await this.drainOrRefuse([volume], refusal, advice);
+      if (!discardDirty) await drain();
       // Looked up only now: a missing volume may have come back during that drain.
-      const service = this.volumes.services.get(volume);
-      if (!options.discardDirty && service) {
+      const { service } = volume;
+      if (!discardDirty && service) {
         this.volumes.hide(service, true);
         try {
-          await service.inTime(service.device.quiesce());
-          await this.drainOrRefuse([volume], refusal, advice);
+          await this.quiesce(volume, service);
+          await drain();
         } catch (error) {
           this.volumes.hide(service, false);
           throw error;
         }
       }
       await this.volumes.remove(volume);
-    });
+    };
+    await this.exclusively(detach, cancellation);
   }
 
-  async drain(name?: string): Promise<DrainReport> {
-    return this.drainVolumes(name === undefined ? this.volumes.all : [this.volumes.named(name)]);
+  async drain(name?: string, cancellation?: Cancellation): Promise<DrainReport> {
+    return this.drainVolumes(name === undefined ? [...this.volumes.all] : [this.volumes.named(name)], cancellation);
   }
 
-  verify(): Promise<CheckReport> {
-    return verifyDirtyPages(this.cache, () => this.status());
+  async verify(): Promise<CheckReport> {
+    const { pagesChecked, lost } = await this.store.verify();
+    const problems = (inConflict: boolean): CheckReport['conflicts'] =>
+      this.volumes.all.flatMap(({ name, refusal }) =>
+        refusal && refusal instanceof ConflictError === inConflict ? { volume: name, problem: refusal.message } : [],
+      );
+    const [conflicts, unexamined] = [problems(true), problems(false)];
+    const healthy = lost.length === 0 && conflicts.length === 0;
+    return { ...this.status(), damagedHeaders: 0, healthy, pagesChecked, lost, mendable: [], conflicts, unexamined };
+  }
+
+  /** @internal Drains, and then gives up what is damaged if all else has left. Close the engine next. */
+  async salvage(hasLostPages: boolean): Promise<{ drain: DrainReport; complete: boolean }> {
+    // Here a page that cannot be read is as lost as one that reads wrong.
+    if (hasLostPages) await this.store.verify(true);
+    const drain = await this.drain();
+    const complete = drain.kept.length === 0 && drain.cacheProblem === undefined;
+    if (complete) await this.store.salvage();
+    return { drain, complete };
   }
 
   async set(key: string, value: string, name?: string): Promise<void> {
     checkSetting(key, value, name !== undefined);
-    await this.alone(async () => {
+    await this.exclusively(async () => {
+      const { settings } = this;
       const record = name === undefined ? undefined : this.volumes.named(name).record;
       const policyBefore = this.policySettings();
-      const undo = this.settings.change(key, value, record);
-      const leaving = [...this.volumes.services.values()].filter(
-        ({ volume }) =>
-          volume.settings.mode === 'write-back' && this.settings.forVolume(volume.record).mode !== 'write-back',
-      );
+      const undo = settings.change(key, value, record);
+      const leaving = this.volumes
+        .served()
+        .filter(
+          (each) =>
+            MODES[each.settings.mode].buffersWrites && !MODES[settings.forVolume(each.record).mode].buffersWrites,
+        );
       undo();
-      const volumes = leaving.map(({ volume }) => volume);
-      if (leaving.length > 0) await this.drainOrRefuse(volumes, 'the mode stays write-back', 'Mend the cause first');
+      if (leaving.length > 0) await this.drainOrRefuse(leaving, 'the mode stays write-back', 'Mend the cause first');
 
-      const revert = this.settings.change(key, value, record);
+      const revert = settings.change(key, value, record);
       // A policy may refuse its settings. Stored, they would stop the next start.
       if (this.policySettings() !== policyBefore) {
         await this.switchPolicy().catch((error) => {
@@ -189,10 +280,10 @@ export class Engine implements Management {
       this.applySettings();
       if (leaving.length > 0) {
         // For what hosts wrote during the first drain. Whatever this one leaves, housekeeping keeps pushing.
-        await Promise.all(leaving.map((service) => service.inTime(service.device.quiesce()).catch(ignore)));
-        await this.drainVolumes(volumes);
+        await Promise.all(leaving.map((volume) => this.quiesce(volume, volume.service).catch(ignore)));
+        await this.drainVolumes(leaving);
       }
-      await this.cache.buffer.media.catalog.save();
+      await this.commitSettings();
     });
   }
 
@@ -201,52 +292,74 @@ export class Engine implements Management {
   }
 
   private async start(): Promise<void> {
-    const { volumes, cache } = this;
+    const { volumes } = this;
     const { trust, background = true } = this.options;
+    if (typeof trust === 'object') Object.keys(trust).forEach((name) => volumes.named(name));
     this.applySettings();
-    const opened = Promise.all(volumes.all.map((volume) => volumes.reopen(volume, trust)));
+    const isUnnamed = typeof trust === 'string';
+    const opened = volumes.all.map((volume) => volumes.reopen(volume, this.trustNamed(volume.name, trust), isUnnamed));
     // One array that hangs must not keep the others from being served.
-    await new Promise<void>((resolve) => {
-      void opened.then(cache.clock.after(this.settings.current['write-timeout'], resolve)).then(resolve);
-    });
+    await this.inTime(Promise.all(opened), () => new Error('late')).catch(ignore);
+    const inConflict = isUnnamed ? volumes.all.filter(({ refusal }) => refusal instanceof ConflictError) : [];
+    if (isUnnamed && inConflict.length === 1) {
+      inConflict[0].refusal = undefined;
+      await this.inTime(volumes.reopen(inConflict[0], trust), () => new Error('late')).catch(ignore);
+    } else {
+      for (const volume of inConflict) volumes.reportRefusal(volume);
+    }
     if (!background) return;
     this.housekeeping.start();
-    // The lists leave the catalog with its next save, and stay on the device for a start after a crash until then.
-    const lists = new Map(volumes.all.map(({ index, record }) => [index, record.warmList]));
-    for (const { record } of volumes.all) record.warmList = Buffer.alloc(0);
+    const lists = new Map(volumes.all.map(({ pages, record }) => [pages.index, record.warmList]));
     if (this.settings.current['warm-restart'] === 'on') this.warm(lists);
+    // The catalog is saved often while hosts write, and must not carry the lists along each time.
+    for (const { record } of volumes.all) record.warmList = Buffer.alloc(0);
   }
 
   private async shutDown(): Promise<void> {
-    const { committer, media } = this.cache.buffer;
-    const services = [...this.volumes.services.values()];
+    const served = this.volumes.served();
     this.housekeeping.stop();
     this.volumes.stop();
-    try {
-      const flushes = await Promise.allSettled(services.map((service) => service.inTime(service.array.flushOwed())));
-      while (committer.writesInFlight > 0) await sleep(this.cache.clock, 1);
-      await committer.flush();
-      if ((this.options.background ?? true) && this.settings.current['warm-restart'] === 'on') {
-        const lists = await listHotPages(this.cache, media.catalog.spareBytes);
-        for (const { index, record } of this.volumes.all) record.warmList = lists.get(index) ?? Buffer.alloc(0);
-      }
-      await media.catalog.save();
-      await committer.close();
-      for (const flush of flushes) if (flush.status === 'rejected') throw flush.reason;
-    } finally {
-      const closed = media.driver.close();
-      await Promise.allSettled([closed, ...services.map((service) => service.array.backing.close())]);
+    const [left] = await Promise.allSettled([this.leaveArrays()]);
+    const [closed] = await Promise.allSettled([
+      this.store.close(),
+      ...served.map(({ service }) => service.array.close()),
+    ]);
+    for (const outcome of [closed, left]) if (outcome.status === 'rejected') throw outcome.reason;
+  }
+
+  private async leaveArrays(): Promise<void> {
+    const { store, volumes } = this;
+    const { hold, background = true } = this.options;
+    const served = volumes.served();
+    const flushes = await Promise.allSettled(served.map(({ service }) => service.array.flushHostWrites()));
+    await store.settle();
+    if (background && this.settings.current['warm-restart'] === 'on') {
+      const lists = await listHotPages(this.placement, store.catalog.spareBytes);
+      for (const { pages, record } of served) record.warmList = lists.get(pages.index) ?? Buffer.alloc(0);
     }
+    const leave = (volume: (typeof served)[number], index: number): Promise<void> => {
+      const mayRelease = !hold && (background || !volume.heldFromBefore) && flushes[index].status === 'fulfilled';
+      return volumes.leave(volume, volume.service, mayRelease);
+    };
+    await allDone(served.map(leave));
+    for (const flush of flushes) if (flush.status === 'rejected') throw flush.reason;
+  }
+
+  private trustNamed(name: string, trust: EngineOptions['trust']): Trust | undefined {
+    return typeof trust === 'object' && Object.hasOwn(trust, name) ? trust[name] : undefined;
+  }
+
+  private commitSettings(): Promise<void> {
+    return this.store.catalog.save();
   }
 
   private applySettings(): void {
-    const { policy, buffer } = this.cache;
-    const { current } = this.settings;
-    for (const volume of this.volumes.all) volume.settings = this.settings.forVolume(volume.record);
-    buffer.pool.dirtyLimit = Math.floor((current['max-dirty'] ?? Infinity) / PAGE_BYTES);
-    buffer.pool.noteShortage();
-    policy.setObpTarget(obpTargetOf(findPolicy(current.policy), this.settings.texts()));
-    policy.holdAdmissions(isOverBudget(buffer.media, current.dwpd));
+    const { settings } = this;
+    for (const volume of this.volumes.all) volume.configure(settings.forVolume(volume.record));
+    this.store.maxDirtyPages = Math.floor((settings.current['max-dirty'] ?? Infinity) / PAGE_BYTES);
+    this.placement.planner.configure(settings.texts());
+    this.housekeeping.applyWearBudget();
+    this.housekeeping.reclaimSoon();
   }
 
   /** What a policy is created with, and so cannot change without a new one. */
@@ -257,29 +370,35 @@ export class Engine implements Management {
   }
 
   private async switchPolicy(): Promise<void> {
-    const lists = await listHotPages(this.cache, this.cache.buffer.media.catalog.spareBytes);
-    await this.cache.replacePolicy(settingsInForce(this.settings.texts()));
-    await this.cache.restoreDirty((volume) => this.volumes.services.has(volume));
+    const { placement } = this;
+    const lists = await listHotPages(placement, this.store.catalog.spareBytes);
+    await placement.replacePolicy(settingsInForce(this.settings.texts()));
+    for (const { pages } of this.volumes.served()) await placement.restoreHeld(pages);
     this.warm(lists);
   }
 
   private warm(lists: ReadonlyMap<number, Buffer>): void {
-    for (const service of this.volumes.services.values()) {
-      const list = lists.get(service.volume.index);
+    for (const volume of this.volumes.served()) {
+      const list = lists.get(volume.pages.index);
       if (!list?.length) continue;
-      warmUp(this.cache, service, list).catch((error) =>
-        this.log.debug({ volume: service.volume.name }, `warming stopped: ${messageOf(error)}`),
+      warmUp(this.placement, this.clock, volume, volume.service, list).catch((error) =>
+        this.log.debug({ volume: volume.name }, `warming stopped: ${messageOf(error)}`),
       );
     }
   }
 
-  private drainVolumes(volumes: readonly Volume[]): Promise<DrainReport> {
-    const targets = volumes.map((volume) => ({ volume, service: this.volumes.services.get(volume) }));
-    return drain(this.cache, targets, volumes.length === this.volumes.all.length);
+  private drainVolumes(volumes: readonly Volume[], cancellation?: Cancellation): Promise<DrainReport> {
+    return new Drain(this.store, this.placement, this.clock, cancellation).run(volumes);
   }
 
-  private async drainOrRefuse(volumes: readonly Volume[], refusal: string, advice: string): Promise<void> {
-    const { complete, kept, lost, cacheProblem } = await this.drainVolumes(volumes);
+  private async drainOrRefuse(
+    volumes: readonly Volume[],
+    refusal: string,
+    advice: string,
+    cancellation?: Cancellation,
+  ): Promise<void> {
+    const { complete, kept, lost, cacheProblem } = await this.drainVolumes(volumes, cancellation);
+    if (cancellation?.cancelled) throw new BlockError('ECANCELED', `${refusal}: it was cancelled`);
     if (complete) return;
     const causes = [
       ...kept.map(({ volume, bytes, cause }) => `${formatSize(bytes)} of ${volume} is still dirty (${cause})`),
@@ -289,17 +408,15 @@ export class Engine implements Management {
     throw new HibachiError(`${refusal}: ${causes.join('; ')}. ${advice}`);
   }
 
-  private alone(work: () => Promise<void>): Promise<void> {
-    return this.changes.run(0, 1, work);
+  private quiesce(volume: Volume, service: Service): Promise<void> {
+    return this.inTime(service.device.quiesce(), () => volume.explain('it timed out'));
   }
 
-  /** Later, since a shortage can be noticed in the middle of a policy's call. */
-  private planRelief(): void {
-    if (this.reliefPlanned) return;
-    this.reliefPlanned = true;
-    void Promise.resolve().then(() => {
-      this.reliefPlanned = false;
-      if (!this.closing) relieve(this.cache, this.volumes);
-    });
+  private inTime<T>(work: Promise<T>, tooLate: () => Error): Promise<T> {
+    return withinTime(this.clock, this.settings.current['write-timeout'], work, tooLate);
+  }
+
+  private exclusively(work: () => Promise<void>, cancellation?: Cancellation): Promise<void> {
+    return this.changes.run(0, 1, work, cancellation);
   }
 }

@@ -1,173 +1,212 @@
-/** What the engine does by the clock. Every step is short, and none waits for a device. */
-import { sleep } from '../base/clock.js';
+/** What the engine does unasked: by the clock, and when writes wait for room. Every step is short, and none waits. */
+import { type Clock, sleep } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import type { Log } from '../base/log.js';
-import { type Cache, PAGES_PER_TURN } from './memory/placement.js';
+import { ignore } from '../base/steps.js';
+import { PAGES_PER_TURN } from '../block/page.js';
+import type { Store } from '../store/store.js';
+import type { Placement } from './memory/placement.js';
+import { MODES } from './requests/writer.js';
+import type { EngineSettings } from './settings.js';
 import type { Service } from './volumes/service.js';
-import type { SettingsStack } from './settings-stack.js';
-import { NO_SLOT, SlotState } from '../store/space/slot-table.js';
 import type { VolumeSet } from './volumes/volume-set.js';
-import { isOverBudget } from '../store/format/wear.js';
+import type { Volume } from './volumes/volume.js';
 
 const TICK_MS = 100;
 /** Bounds what a power cut takes of unflushed writes, and the data that recovery has to read. */
 const COMMIT_EVERY_TICKS = 20;
-/** Queued pages and the end of a stream wait this long for a batch to fill. */
+/** Queued pages wait this long for a batch to fill. */
 const LINGER_TICKS = 30;
-const LOOK_AT_BACKINGS_EVERY_TICKS = 10;
+const PROBE_EVERY_TICKS = 10;
+/** While anything is written, the generation rises this often. */
+const CHECKPOINT_TICKS = 30;
+const GATHER_EVERY_TICKS = 50;
 /** Small, so that a host that wakes finds the array free at once. */
 const IDLE_STEP_PAGES = 256;
+/** Writes wait at `max-dirty` itself. Cleaning starts at this share of it, so that they seldom reach it. */
+const CLEAN_FROM_SHARE = 0.75;
+const RELEASE_PER_TICK = 2 * PAGES_PER_TURN;
 
-interface Watch {
-  agedAtMs: number;
-  /** Old pages are being released, a turn at a time. */
-  expiring: boolean;
-  lingeringTicks: number;
-  streamHead: number;
-  refreshing: boolean;
+/** What is remembered of a volume from tick to tick. Ticks are counted: a process that was stopped has seen nothing. */
+class Watch {
+  /** Pages from before the start have an unknown age, so the first look releases them. */
+  agedAtMs = -Infinity;
+  /** Aged pages are being released, a turn at a time. */
+  expiring = false;
+  lingeringTicks = 0;
+  holdingTicks = 0;
+  lastCheckpointTick = -Infinity;
+  readonly running = new Set<'probe' | 'gather' | 'clean'>();
+}
+
+export interface HousekeepingOptions {
+  readonly store: Store;
+  readonly placement: Placement;
+  readonly volumes: VolumeSet;
+  readonly settings: () => EngineSettings;
+  readonly clock: Clock;
+  readonly log: Log;
 }
 
 export class Housekeeping {
   private ticks = 0;
   private stopTimer: (() => void) | undefined;
-  private requests = 0;
-  /** Counted in ticks, not read off the clock: a process that was stopped has not seen its hosts be quiet. */
-  private quietTicks = 0;
-  private cleaningWhileIdle = false;
+  private stopped = false;
+  private reclaimPlanned = false;
   private readonly watches = new WeakMap<Service, Watch>();
 
-  constructor(
-    private readonly cache: Cache,
-    private readonly volumes: VolumeSet,
-    private readonly settings: SettingsStack,
-    private readonly log: Log,
-  ) {}
+  constructor(private readonly options: HousekeepingOptions) {}
 
   start(): void {
-    this.stopTimer = this.cache.clock.after(TICK_MS, () => {
+    this.stopTimer = this.options.clock.after(TICK_MS, () => {
       this.start();
       this.tick();
     });
   }
 
   stop(): void {
+    this.stopped = true;
     this.stopTimer?.();
-    this.stopTimer = undefined;
+  }
+
+  /** Later, since a shortage can be noticed in the middle of a policy's call. */
+  reclaimSoon(): void {
+    if (this.reclaimPlanned || this.options.store.waitingWrites === 0) return;
+    this.reclaimPlanned = true;
+    queueMicrotask(() => {
+      this.reclaimPlanned = false;
+      if (!this.stopped) this.reclaim();
+    });
+  }
+
+  /** Keeps clean pages out of a cache device that is past its budget of wear. */
+  applyWearBudget(): void {
+    const { store, placement, settings } = this.options;
+    const { dwpd } = settings();
+    placement.policy.holdAdmissions(dwpd !== undefined && store.usage().driveWritesPerDay > dwpd);
+  }
+
+  /**
+   * Finds room for writes that wait. Usually the policy has let pages go, and write-back and a commit only need
+   * starting. When it has not (a volume at `max-dirty`, or behind another's stuck pages) this takes pages by force.
+   */
+  private reclaim(): void {
+    const { store, placement, volumes } = this.options;
+    const { batchPages, reservePages } = store.budget;
+    const served = volumes.served();
+    for (const { service } of served) service.writeBack.wake();
+    if (store.reclaim()) return;
+    for (const volume of served) {
+      if (!volume.pages.isBlocked || volume.service.writeBack.busy) continue;
+      const donor = [volume, ...served].find(({ pages }) => pages.heldPages > 0 && !pages.stuck);
+      if (donor) placement.releaseOldest(donor.pages, batchPages);
+      if (donor !== volume) void store.shedClean(batchPages);
+      // Pages that cannot be written may fill all other room, and mere copies must not keep a sound volume waiting.
+      if (!donor && !volume.pages.stuck && store.freePages <= reservePages) placement.segments?.giveRoomBack();
+    }
   }
 
   private tick(): void {
-    const { cache, volumes } = this;
-    const { committer, media, pool } = cache.buffer;
+    const { store, placement, volumes } = this.options;
     this.ticks++;
-    this.quietTicks++;
-    if (this.ticks % COMMIT_EVERY_TICKS === 0 && committer.hasWork) committer.start();
-    cache.policy.holdAdmissions(isOverBudget(media, this.settings.current.dwpd));
-    for (const service of volumes.services.values()) this.tend(service);
-    this.withholdStuckPages();
-    cache.tendStore();
+    if (this.ticks % COMMIT_EVERY_TICKS === 0) store.commitSoon();
+    this.applyWearBudget();
+    for (const volume of volumes.served()) {
+      const { service } = volume;
+      const watch = this.watches.get(service) ?? new Watch();
+      this.watches.set(service, watch);
+      volume.pages.stuck = service.isStuck;
+      this.releaseDuePages(volume, service, watch);
+      this.watchArray(volume, service, watch);
+      service.pace.idleness.advance(TICK_MS);
+      watch.holdingTicks = volume.pages.heldPages > 0 ? watch.holdingTicks + 1 : 0;
+      if (this.isIdle(volume)) this.once(watch, 'clean', volume, () => this.cleanWhileIdle(volume, service));
+    }
+    placement.withhold(volumes.all.reduce((sum, volume) => sum + stuckPagesOf(volume), 0));
+    placement.makeRoomForSegments();
     this.stayUnderMaxDirty();
-    if (this.isIdle() && !this.cleaningWhileIdle) void this.cleanWhileIdle();
-    if (this.ticks % LOOK_AT_BACKINGS_EVERY_TICKS === 0) {
-      for (const volume of volumes.all) void volumes.reopen(volume);
-    }
-    pool.noteShortage();
+    if (this.ticks % PROBE_EVERY_TICKS === 0) for (const volume of volumes.all) void volumes.reopen(volume);
+    this.reclaimSoon();
   }
 
-  private tend(service: Service): void {
-    const { cache } = this;
-    const { volume, writeBack } = service;
-    const { dirty, settings } = volume;
-    const watch = this.watchOf(service);
-    volume.account.stuck = volume.problem !== undefined || writeBack.isStalled;
-
-    if (settings.mode !== 'write-back' || cache.buffer.media.driver.failure) {
-      if (cache.releaseOldest(volume, 2 * PAGES_PER_TURN) > 0) writeBack.hurry();
+  private releaseDuePages({ pages, settings }: Volume, { writeBack }: Service, watch: Watch): void {
+    const { store, placement, clock } = this.options;
+    const mayHold = MODES[settings.mode].buffersWrites && !store.health.failure;
+    const excess = pages.heldPages - (mayHold ? Math.floor(CLEAN_FROM_SHARE * pages.maxDirtyPages) : 0);
+    // The limit of the whole cache is every volume's too, and is better kept by the policy's choice of pages.
+    const isOwnLimit = !mayHold || pages.maxDirtyPages < store.maxDirtyPages;
+    if (excess > 0 && isOwnLimit) {
+      placement.releaseOldest(pages, Math.min(excess, RELEASE_PER_TICK));
+      writeBack.writeQueued();
     }
 
-    // A page turns old within a third of the limit and is released within two, which leaves one for the array.
+    // A page is aged within a third of the limit and released within two, which leaves one for the array.
     const maxAgeMs = settings['max-dirty-age'];
-    if (maxAgeMs !== undefined && (watch.expiring || cache.clock.nowMs() - watch.agedAtMs >= maxAgeMs / 3)) {
-      watch.expiring = cache.release(volume, dirty.old, 2 * PAGES_PER_TURN) === 2 * PAGES_PER_TURN;
+    if (maxAgeMs !== undefined && (watch.expiring || clock.nowMs() - watch.agedAtMs >= maxAgeMs / 3)) {
+      watch.expiring = placement.releaseOldest(pages, RELEASE_PER_TICK, true) === RELEASE_PER_TICK;
       if (!watch.expiring) {
-        cache.release(volume, dirty.stream, 2 * PAGES_PER_TURN);
-        dirty.age();
-        watch.agedAtMs = cache.clock.nowMs();
+        pages.age();
+        watch.agedAtMs = clock.nowMs();
       }
-      writeBack.hurry();
+      writeBack.writeQueued();
     }
 
-    // A stream that still moves starts a new stripe, and so a new list, every so often.
-    const streamHead = dirty.first(dirty.stream);
-    const streamRests = streamHead !== NO_SLOT && streamHead === watch.streamHead;
-    const waits = streamRests || (!writeBack.busy && dirty.count(SlotState.Queued) > 0);
-    watch.streamHead = streamHead;
-    watch.lingeringTicks = waits ? watch.lingeringTicks + 1 : 0;
-    if (watch.lingeringTicks >= LINGER_TICKS) {
-      watch.lingeringTicks = 0;
-      if (streamRests) cache.release(volume, dirty.stream, 2 * PAGES_PER_TURN);
-      writeBack.hurry();
-    }
+    watch.lingeringTicks = !writeBack.busy && pages.queuedPages > 0 ? watch.lingeringTicks + 1 : 0;
+    if (watch.lingeringTicks >= LINGER_TICKS) writeBack.writeQueued();
+  }
 
-    if (this.ticks % LOOK_AT_BACKINGS_EVERY_TICKS === 0 && !watch.refreshing) {
-      watch.refreshing = true;
-      void this.volumes
-        .refresh(service)
-        .catch((error) => this.log.debug({ volume: volume.name }, `cannot read the size: ${messageOf(error)}`))
-        .finally(() => (watch.refreshing = false));
+  private watchArray(volume: Volume, service: Service, watch: Watch): void {
+    const { volumes, store } = this.options;
+    if (this.ticks % PROBE_EVERY_TICKS === 0) this.once(watch, 'probe', volume, () => volumes.probe(volume, service));
+    if (store.health.failure || service.hidden || service.array.gone) return;
+    if (this.ticks % GATHER_EVERY_TICKS === 0 && !volume.pages.stuck) {
+      this.once(watch, 'gather', volume, () => volumes.gatherWitnesses(volume, service, false));
+    }
+    if (this.ticks - watch.lastCheckpointTick >= CHECKPOINT_TICKS && volume.ownership.checkpoint()) {
+      watch.lastCheckpointTick = this.ticks;
     }
   }
 
-  private watchOf(service: Service): Watch {
-    // Pages from before the start have an unknown age, so the first look releases them.
-    const watch = this.watches.get(service) ?? {
-      agedAtMs: -Infinity,
-      expiring: false,
-      lingeringTicks: 0,
-      streamHead: NO_SLOT,
-      refreshing: false,
-    };
-    this.watches.set(service, watch);
-    return watch;
-  }
-
-  private withholdStuckPages(): void {
-    let pages = 0;
-    for (const volume of this.volumes.all) {
-      const { dirty, account } = volume;
-      if (!this.volumes.services.has(volume)) pages += dirty.total;
-      else if (account.stuck) pages += dirty.total - dirty.count(SlotState.Held);
-      else pages += dirty.count(SlotState.Damaged);
-    }
-    this.cache.withhold(pages);
-  }
-
-  /** The pool holds writes back at the limit itself. Cleaning starts earlier, so that they seldom reach it. */
   private stayUnderMaxDirty(): void {
-    const services = [...this.volumes.services.values()];
-    const held = services.reduce((sum, { volume }) => sum + volume.dirty.count(SlotState.Held), 0);
-    const excess = held - Math.floor(0.75 * this.cache.buffer.pool.dirtyLimit);
+    const { store, placement, volumes } = this.options;
+    const served = volumes.served();
+    const held = served.reduce((sum, { pages }) => sum + pages.heldPages, 0);
+    const excess = held - Math.floor(CLEAN_FROM_SHARE * store.maxDirtyPages);
     if (excess <= 0) return;
-    this.cache.cleanNext(Math.min(excess, 2 * PAGES_PER_TURN));
-    for (const { writeBack } of services) writeBack.hurry();
+    placement.cleanNext(Math.min(excess, RELEASE_PER_TICK));
+    for (const { service } of served) service.writeBack.writeQueued();
   }
 
-  private isIdle(): boolean {
-    const { requests } = this.cache;
-    if (requests !== this.requests) [this.requests, this.quietTicks] = [requests, 0];
-    const limitMs = this.settings.current['idle-flush'] ?? Infinity;
-    return this.stopTimer !== undefined && this.quietTicks * TICK_MS >= limitMs;
+  /** Its array has had time to spare for `idle-flush`, and it has had dirty pages for as long. */
+  private isIdle({ service, pages }: Volume): boolean {
+    const watch = service && this.watches.get(service);
+    if (!watch || this.stopped || service.hidden || pages.stuck || pages.heldPages === 0) return false;
+    const idleMs = Math.min(service.pace.idleness.idleMs, watch.holdingTicks * TICK_MS);
+    return idleMs >= (this.options.settings()['idle-flush'] ?? Infinity);
   }
 
-  private async cleanWhileIdle(): Promise<void> {
-    const { cache } = this;
-    this.cleaningWhileIdle = true;
-    while (this.isIdle()) {
-      const healthy = [...this.volumes.services.values()].filter(({ volume }) => !volume.account.stuck);
-      const holding = healthy.filter(({ volume }) => volume.dirty.count(SlotState.Held) > 0);
-      if (holding.length === 0) break;
-      if (!cache.cleanNext(IDLE_STEP_PAGES)) cache.releaseOldest(holding[0].volume, IDLE_STEP_PAGES);
-      await Promise.all([sleep(cache.clock, 0), ...healthy.map(({ writeBack }) => writeBack.finishQueued())]);
+  private async cleanWhileIdle(volume: Volume, { writeBack }: Service): Promise<void> {
+    const { placement, volumes, clock } = this.options;
+    while (this.isIdle(volume)) {
+      // The policy knows the best order, but may pick any volume's pages.
+      const isAlone = volumes.served().every((other) => other === volume || other.pages.heldPages === 0);
+      if (!isAlone || !placement.cleanNext(IDLE_STEP_PAGES)) placement.releaseOldest(volume.pages, IDLE_STEP_PAGES);
+      await Promise.all([sleep(clock, 0), writeBack.finishQueued()]);
     }
-    this.cleaningWhileIdle = false;
   }
+
+  /** Starts a job, unless the last one of its kind is still running. */
+  private once(watch: Watch, job: 'probe' | 'gather' | 'clean', { name }: Volume, work: () => Promise<void>): void {
+    if (watch.running.has(job)) return;
+    watch.running.add(job);
+    work()
+      .catch((error) => this.options.log.debug({ volume: name, job }, messageOf(error)))
+      .then(() => watch.running.delete(job), ignore);
+  }
+}
+
+/** Pages that take room in the store, and that the policy cannot get rid of. */
+function stuckPagesOf({ service, pages }: Volume): number {
+  if (!service) return pages.dirtyPages;
+  return pages.stuck ? pages.dirtyPages - pages.heldPages : pages.damagedPages;
 }

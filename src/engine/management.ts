@@ -1,23 +1,18 @@
 /** The engine as an operator sees it. The control socket and the commands need nothing else. */
+import type { Cancellation } from '../base/cancellation.js';
+import type { SettingTexts } from '../base/setting.js';
 import type { Backing, BackingIdentity } from '../block/backing.js';
-import type { BlockErrorCode } from '../base/errors.js';
 import type { ExportTable, ScsiIdentity } from '../block/export.js';
 import type { ArrayGeometry } from '../block/geometry.js';
-import type { SettingTexts } from '../base/setting.js';
-import type { DriverInfo } from '../store/drivers/driver.js';
-import type { PolicyCounters } from '../policy/contract/policy.js';
+import type { ByteRange, VolumeRanges } from '../block/ranges.js';
+import type { PolicyCounters, PolicyGauges } from '../policy/contract/policy.js';
+import type { DriverInfo } from '../store/devices.js';
+import type { AttachOptions } from './volumes/attachment.js';
+import type { DrainReport } from './volumes/drain.js';
+import type { VolumeCounters } from './volumes/volume.js';
 
-export interface ByteRange {
-  readonly offsetBytes: number;
-  readonly lengthBytes: number;
-}
-
-/** Ranges are merged, ascending, and cut off after the first thousand; `bytes` counts them all. */
-export interface VolumeRanges {
-  readonly volume: string;
-  readonly bytes: number;
-  readonly ranges: readonly ByteRange[];
-}
+export type { Trust } from './ownership/verdict.js';
+export type { AttachOptions, ByteRange, DrainReport, VolumeCounters, VolumeRanges };
 
 /** What the cache device says of a volume, with or without a server. */
 export interface StoredVolumeStatus extends ScsiIdentity {
@@ -28,6 +23,8 @@ export interface StoredVolumeStatus extends ScsiIdentity {
   readonly sizeBytes: number;
   readonly sectorBytes: number;
   readonly readOnly: boolean;
+  /** Only an array that is not held may be used without the cache. */
+  readonly held: boolean;
   /** Whole pages that the array lacks, wholly or in part. */
   readonly dirtyBytes: number;
   /** The volume's own stored settings. */
@@ -52,37 +49,32 @@ export interface InspectedStatus extends StoredStatus {
 }
 
 export interface CheckReport extends InspectedStatus {
-  /** True if no data is damaged or unaccounted for. */
+  /** True if no data is damaged or unaccounted for, and no volume is in conflict. */
   readonly healthy: boolean;
   readonly pagesChecked: number;
   /** Every range, however many. */
   readonly lost: readonly VolumeRanges[];
   /** Faults that cost no data, and that the next start mends. */
   readonly mendable: readonly string[];
+  /** Volumes that would not be served, because their array has moved on or is another cache's. With the ways out. */
+  readonly conflicts: readonly VolumeProblem[];
+  /** Volumes whose backing could not be looked at, so that it is not known whether they are in conflict. */
+  readonly unexamined: readonly VolumeProblem[];
+}
+
+export interface VolumeProblem {
+  readonly volume: string;
+  readonly problem: string;
 }
 
 export type VolumeState =
   | 'ok'
-  /** Writes to the array fail and are being retried. */
+  /** Reads or writes of the array fail, or it is out of reach. The engine keeps trying. */
   | 'failing'
   /** The array has not answered for some seconds. */
   | 'stalled'
   /** The backing could not be opened or trusted. The volume is not served, and the engine keeps looking. */
   | 'missing';
-
-export interface VolumeCounters {
-  pageReads: number;
-  pageWrites: number;
-  readHits: number;
-  writeHits: number;
-  arrayReads: number;
-  arrayWrites: number;
-  arrayBytesRead: number;
-  arrayBytesWritten: number;
-  arrayFlushes: number;
-  arrayErrors: number;
-  bypassedBytes: number;
-}
 
 export interface VolumeStatus extends StoredVolumeStatus, VolumeCounters {
   readonly state: VolumeState;
@@ -97,18 +89,19 @@ export interface VolumeStatus extends StoredVolumeStatus, VolumeCounters {
   readonly lost: readonly ByteRange[];
 }
 
-export interface EngineStatus extends StoredStatus, PolicyCounters {
+export interface EngineStatus extends StoredStatus, PolicyCounters, Pick<PolicyGauges, 'obp'> {
   readonly policy: string;
   readonly dramBytes: number;
   /** The policy's share: the slots less the reserve. */
   readonly nvramBytes: number;
   readonly cleanBytes: number;
   readonly desiredCleanBytes?: number;
-  readonly obp: number;
   readonly commits: number;
   readonly waitingWrites: number;
   /** At the measured rate of write-back; absent until there is one. */
   readonly drainSeconds?: number;
+  /** `stalled`: a request to the cache device has waited for seconds. */
+  readonly cacheState: 'ok' | 'stalled' | 'failing';
   /** Set once a write or commit to the cache device has failed. */
   readonly cacheProblem?: string;
   /** Every setting in force, defaults included. */
@@ -116,20 +109,10 @@ export interface EngineStatus extends StoredStatus, PolicyCounters {
   readonly volumes: readonly VolumeStatus[];
 }
 
-export interface DrainReport {
-  /** True if the arrays hold every write that was answered before the drain began, and the cache has recorded that. */
-  readonly complete: boolean;
-  readonly drainedBytes: number;
-  /** Still in the cache, because the array would not take it. */
-  readonly kept: readonly (VolumeRanges & { readonly code: BlockErrorCode; readonly cause: string })[];
-  /** Damaged on the cache device. */
-  readonly lost: readonly VolumeRanges[];
-  readonly cacheProblem?: string;
-}
-
-export interface AttachOptions extends Partial<ScsiIdentity> {
-  readonly name: string;
-  readonly readOnly?: boolean;
+export interface DetachOptions {
+  readonly discardDirty?: boolean;
+  /** Until its last drain has ended, this leaves the volume attached and served. */
+  readonly cancellation?: Cancellation;
 }
 
 /** Refusals are `HibachiError`s that name the cause and the way out. */
@@ -140,15 +123,18 @@ export interface Management {
   /** Owns the backing from here on, and closes it if it refuses. */
   attach(backing: Backing, options: AttachOptions): Promise<void>;
   /** Points a volume that is missing at a moved or copied backing. Owns the backing, as `attach` does. */
-  adopt(name: string, backing: Backing): Promise<void>;
+  adopt(name: string, backing: Backing, options?: Pick<AttachOptions, 'takeOver'>): Promise<void>;
   /** Drains the volume and removes it. Refuses, and keeps it, if the drain is incomplete. */
-  detach(name: string, options?: { readonly discardDirty?: boolean }): Promise<void>;
-  /** Ends even if an array fails or hangs. Drains every volume unless one is named. */
-  drain(volume?: string): Promise<DrainReport>;
+  detach(name: string, options?: DetachOptions): Promise<void>;
+  /** Ends even if an array fails or hangs. Drains every volume unless one is named. Only cancelling rejects it. */
+  drain(volume?: string, cancellation?: Cancellation): Promise<DrainReport>;
   /** Reads and checks every dirty page while hosts are served. Headers are read only at a start, and by `checkCache`. */
   verify(): Promise<CheckReport>;
   /** Changes a setting now, and stores it. With a volume, for that volume alone. */
   set(key: string, value: string, volume?: string): Promise<void>;
-  /** Refuses new requests, commits, and closes the devices. It does not drain, and cuts short a drain in progress. */
+  /**
+   * Refuses new requests, commits, releases the volumes that have nothing dirty, and closes the devices. It does not
+   * drain, and cuts short a drain in progress.
+   */
   close(): Promise<void>;
 }

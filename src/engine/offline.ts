@@ -1,17 +1,39 @@
-/** What can be asked of a cache device that no server has open. The caller closes the driver. */
-import { HibachiError } from '../base/errors.js';
-import { pageOf, volumeIndexOf } from '../block/page.js';
-import type { NvramDriver } from '../store/drivers/driver.js';
-import { holdsCache } from '../store/format/record-store.js';
-import type { CheckReport, InspectedStatus } from './management.js';
-import { loadMedia, type Media } from '../store/format/media.js';
-import { RangeList } from '../block/ranges.js';
-import { type Findings, survey, verifySlots } from '../store/space/recovery.js';
-import { checkSetting, storeSettingIn } from './settings.js';
-import { SlotState } from '../store/space/slot-table.js';
+/** What can be done with a cache device that no server has open. The caller closes the driver, unless it says not. */
+import { SYSTEM_CLOCK } from '../base/clock.js';
+import { messageOf } from '../base/errors.js';
+import { SILENT_LOG } from '../base/log.js';
+import { ignore } from '../base/steps.js';
+import type { HostClaims } from '../block/host-claim.js';
+import { PAGE_BYTES } from '../block/page.js';
+import { holdsCache, type NvramDriver } from '../store/devices.js';
+import { type Catalog, type Inspection, inspectStore, type VolumeRecord } from '../store/store.js';
+import { Engine, type EngineOptions } from './engine.js';
+import type { CheckReport, DrainReport, InspectedStatus, VolumeProblem } from './management.js';
+import { Ownership } from './ownership/ownership.js';
 import { storedStatus, storedVolumeStatus } from './status.js';
+import { SERVICE_TUNING } from './volumes/settings.js';
 
-const SLOTS_PER_REPORT = 16384;
+const PROGRESS_EVERY_MS = 250;
+
+export interface CheckCacheOptions extends Partial<Pick<EngineOptions, 'openBacking' | 'claims'>> {
+  readonly onProgress?: (fraction: number) => void;
+}
+
+export interface SalvageOptions extends Omit<EngineOptions, 'dramBytes' | 'background' | 'settings'> {
+  /** Hears what is lost before anything is given up, so that the list outlives a crash of the salvage. */
+  readonly onChecked?: (report: CheckReport) => void;
+}
+
+export interface SalvageReport {
+  /** As found. */
+  readonly check: CheckReport;
+  readonly drain: DrainReport;
+  /**
+   * True if all good data is on the arrays and the damage was given up: the arrays then hold older data in the lost
+   * ranges, and in one unknown page for each damaged header. Otherwise nothing was given up.
+   */
+  readonly complete: boolean;
+}
 
 /** True also for a cache that is damaged, truncated or of a newer format. */
 export function isCache(driver: NvramDriver): Promise<boolean> {
@@ -20,57 +42,92 @@ export function isCache(driver: NvramDriver): Promise<boolean> {
 
 /** Writes nothing. */
 export async function inspectCache(driver: NvramDriver): Promise<InspectedStatus> {
-  const media = await loadMedia(driver);
-  return describe(media, await survey(media));
+  return describe(await inspectStore(driver));
 }
 
-/** Verifies every header and every dirty page. Writes nothing. */
-export async function checkCache(driver: NvramDriver, onProgress?: (fraction: number) => void): Promise<CheckReport> {
-  const media = await loadMedia(driver);
-  const findings = await survey(media);
-  const { slots } = findings;
-  const lists = media.catalog.volumes.map(() => new RangeList(Infinity));
-  let pagesChecked = 0;
-  for (let first = 0; first < slots.count; first += SLOTS_PER_REPORT) {
-    const end = Math.min(slots.count, first + SLOTS_PER_REPORT);
-    const dirty = Array.from({ length: end - first }, (_, index) => first + index).filter(
-      (slot) => slots.state[slot] === SlotState.Held,
-    );
-    await verifySlots(media, slots, dirty, (slot, verdict) => {
-      const mask = slots.lost[slot] | (verdict === 'intact' ? 0 : slots.valid[slot]);
-      lists[volumeIndexOf(slots.keyOf(slot))].add(pageOf(slots.keyOf(slot)), mask);
-    });
-    pagesChecked += dirty.length;
-    onProgress?.(end / slots.count);
+/** Verifies every header and every dirty page, and with `openBacking` asks whose each array is. Writes nothing. */
+export async function checkCache(driver: NvramDriver, options: CheckCacheOptions = {}): Promise<CheckReport> {
+  const inspection = await inspectStore(driver);
+  const { catalog, dirtyPages, damagedHeaders, mendable } = inspection;
+  const { pagesChecked, lost } = await inspection.verify(options.onProgress);
+  const [conflicts, unexamined]: VolumeProblem[][] = [[], []];
+  for (const [index, record] of catalog.volumes.entries()) {
+    const { name: volume, identity } = record.facts;
+    let backing;
+    try {
+      backing = await options.openBacking?.(identity, { readOnly: true, name: volume });
+      if (!backing) continue;
+      const ownership = ownershipOf(record, catalog, options.claims, '');
+      const { conflict } = await ownership.examine(backing, backing.identity, dirtyPages[index] * PAGE_BYTES);
+      if (conflict) conflicts.push({ volume, problem: conflict.message });
+    } catch (error) {
+      unexamined.push({ volume, problem: messageOf(error) });
+    } finally {
+      await backing?.close();
+    }
   }
-  const lost = lists.flatMap((list, index) => list.report(media.catalog.volumes[index].facts.name));
-  const mendable = [
-    ...media.store.staleCopies.map((copy) => `superblock ${copy + 1} of 2 is damaged or out of date`),
-    ...(media.committedSequence === undefined ? ['both commit marks are damaged'] : []),
-    ...(findings.halves.size > 0 ? [`${findings.halves.size} headers have one bad copy of their two`] : []),
-  ];
-  const healthy = lost.length === 0 && findings.unreadable.length === 0;
-  return { ...describe(media, findings), healthy, pagesChecked, lost, mendable };
+  const healthy = lost.length === 0 && damagedHeaders === 0 && conflicts.length === 0;
+  return { ...describe(inspection), healthy, pagesChecked, lost, mendable, conflicts, unexamined };
 }
 
-/** Stores a setting without opening any backing. A new mode that leaves write-back drains at the next start. */
-export async function storeSetting(driver: NvramDriver, key: string, value: string, volume?: string): Promise<void> {
-  checkSetting(key, value, volume !== undefined);
-  const media = await loadMedia(driver);
-  const { catalog } = media;
-  const owner = volume === undefined ? catalog : catalog.volumes.find(({ facts }) => facts.name === volume);
-  if (!owner) throw new HibachiError(`there is no volume ${JSON.stringify(volume)}: \`hibachi status\` lists them`);
-  storeSettingIn(owner.facts.settings, key, value);
-  await media.driver.commit();
-  await media.store.repair();
-  await catalog.save();
+/**
+ * For a cache that is about to be destroyed. It gives its id, whose claims need not stop its successor, and the
+ * function that releases those claims. Call that once the cache is gone.
+ */
+export async function planSurrender(
+  driver: NvramDriver,
+  claims: HostClaims,
+  cachePath: string,
+): Promise<{ cacheId: string; surrender: () => Promise<void> }> {
+  const { catalog } = await inspectStore(driver);
+  const surrender = async (): Promise<void> => {
+    for (const record of catalog.volumes) await ownershipOf(record, catalog, claims, cachePath).surrender();
+  };
+  return { cacheId: catalog.cacheId, surrender };
 }
 
-function describe(media: Media, { slots, unreadable }: Findings): InspectedStatus {
-  const counts = media.catalog.volumes.map(() => 0);
-  for (let slot = 0; slot < slots.count; slot++) {
-    if (slots.state[slot] === SlotState.Held) counts[volumeIndexOf(slots.keyOf(slot))]++;
+/** Gets what is good off a damaged cache, and then gives up the rest, so that it can serve again. Closes the driver. */
+export async function salvageCache(options: SalvageOptions): Promise<SalvageReport> {
+  const { driver, onProgress, clock = SYSTEM_CLOCK } = options;
+  const check = await checkCache(driver, { onProgress: (fraction) => onProgress?.(fraction / 2) }).catch(
+    async (error) => {
+      await driver.close().catch(ignore);
+      throw error;
+    },
+  );
+  options.onChecked?.(check);
+  const engine = await Engine.open({
+    ...options,
+    onProgress: undefined,
+    dramBytes: PAGE_BYTES,
+    background: false,
+    salvage: true,
+  });
+  const showProgress = (): void => {
+    onProgress?.(1 - engine.status().dirtyBytes / Math.max(1, 2 * check.dirtyBytes));
+    stopProgress = clock.after(PROGRESS_EVERY_MS, showProgress);
+  };
+  let stopProgress = clock.after(PROGRESS_EVERY_MS, showProgress);
+  try {
+    const { drain, complete } = await engine.salvage(check.lost.length > 0);
+    if (complete) await engine.close();
+    return { check, drain, complete };
+  } finally {
+    stopProgress();
+    await engine.close().catch(ignore);
   }
-  const volumes = media.catalog.volumes.map((record, index) => storedVolumeStatus(record, counts[index]));
-  return { ...storedStatus(media, volumes), damagedHeaders: unreadable.length };
+}
+
+function ownershipOf(
+  record: VolumeRecord,
+  catalog: Catalog,
+  claims: HostClaims | undefined,
+  cachePath: string,
+): Ownership {
+  return new Ownership(record, { catalog, claims, cachePath, edgeBytes: SERVICE_TUNING.edgeBytes, log: SILENT_LOG });
+}
+
+function describe({ catalog, usage, dirtyPages, damagedHeaders }: Inspection): InspectedStatus {
+  const volumes = catalog.volumes.map((record, index) => storedVolumeStatus(record, dirtyPages[index]));
+  return { ...storedStatus(usage, catalog, volumes), damagedHeaders };
 }

@@ -1,40 +1,13 @@
+/** The engine's settings, and the layers in which they are given. */
 import { UsageError } from '../base/errors.js';
-import {
-  checkKey,
-  choice,
-  decimal,
-  orOff,
-  resolveSettings,
-  type Schema,
-  type SettingTexts,
-  size,
-  time,
-  type Values,
-} from '../base/setting.js';
+import type { Log } from '../base/log.js';
+import { checkKey, choice, decimal, orOff, resolveSettings, time } from '../base/setting.js';
+import type { Schema, SettingTexts, Values } from '../base/setting.js';
 import { findPolicy, OBP_SETTING, POLICIES } from '../policy/registry.js';
-import { loadZstd } from '../store/segments/compressor.js';
+import { type Catalog, loadZstd, type VolumeRecord } from '../store/store.js';
+import { DAY_MS, VOLUME_SETTINGS, type VolumeSettings } from './volumes/settings.js';
 
 const LIVE_POLICIES = POLICIES.filter((policy) => !policy.simulatorOnly);
-const DAY_MS = 86_400_000;
-
-/** These can differ from volume to volume. */
-export const VOLUME_SETTINGS = {
-  mode: {
-    type: choice(['write-back', 'write-through', 'write-around', 'pass-through']),
-    default: 'write-back',
-    help: 'whether writes wait in NVRAM or go straight to the array, and what is cached',
-  },
-  bypass: {
-    type: orOff(size(64 * 2 ** 10, 2 ** 40)),
-    default: 'off',
-    help: 'a sequential stream longer than this goes past the policy, in full stripes',
-  },
-  'max-dirty-age': {
-    type: orOff(time(1000, 365 * DAY_MS)),
-    default: 'off',
-    help: 'write back every page before it has been dirty this long',
-  },
-} satisfies Schema;
 
 export const ENGINE_SETTINGS = {
   policy: {
@@ -47,12 +20,7 @@ export const ENGINE_SETTINGS = {
   'idle-flush': {
     type: orOff(time(100, DAY_MS)),
     default: '5s',
-    help: 'clean dirty pages, and keep them, once hosts have been quiet this long',
-  },
-  'max-dirty': {
-    type: orOff(size(16 * 2 ** 10, 2 ** 50)),
-    default: 'off',
-    help: 'the most that may be dirty; writes wait for the array beyond it',
+    help: 'clean dirty pages, and keep them, once an array has had time to spare for this long',
   },
   dwpd: {
     type: orOff(decimal(0.000001, 10_000)),
@@ -62,7 +30,7 @@ export const ENGINE_SETTINGS = {
   'write-timeout': {
     type: time(100, DAY_MS),
     default: '20s',
-    help: 'how long a write to a full buffer, or a drain, waits for an array that takes nothing',
+    help: 'how long a request, or a drain, waits for an array that does not answer',
   },
   'warm-restart': {
     type: choice(['on', 'off']),
@@ -72,7 +40,6 @@ export const ENGINE_SETTINGS = {
 } satisfies Schema;
 
 export type EngineSettings = Values<typeof ENGINE_SETTINGS>;
-export type VolumeSettings = Values<typeof VOLUME_SETTINGS>;
 
 /** The engine's settings, and those of every policy that it can run. */
 export const ALL_SETTINGS: Schema = Object.assign(
@@ -97,7 +64,7 @@ export function checkSetting(key: string, value: string, forVolume: boolean): vo
   if (key === 'compression' && parsed[key] !== 'off') loadZstd();
 }
 
-export function storeSettingIn(stored: Record<string, string>, key: string, value: string): void {
+function storeSettingIn(stored: Record<string, string>, key: string, value: string): void {
   if (value === UNSET) delete stored[key];
   else stored[key] = value.trim().toLowerCase();
 }
@@ -107,4 +74,58 @@ export function settingsInForce(texts: SettingTexts): SettingTexts {
   const policy = findPolicy(resolveSettings(ENGINE_SETTINGS, texts).policy);
   const entries = Object.entries({ ...ENGINE_SETTINGS, ...policy.settings } as Schema);
   return Object.fromEntries(entries.map(([key, setting]) => [key, texts[key] ?? setting.default]));
+}
+
+/** From weakest to strongest: stored for the cache, stored for a volume, given at start, and `set` since then. */
+export class SettingsStack {
+  current: EngineSettings;
+  private readonly overrides: Record<string, string>;
+  /** Keys that were `set` for one volume while an override was in force for all. */
+  private readonly exempt = new WeakMap<VolumeRecord, Set<string>>();
+
+  constructor(
+    private readonly catalog: Catalog,
+    overrides: SettingTexts,
+    log: Log,
+  ) {
+    this.overrides = { ...overrides };
+    for (const [key, value] of Object.entries(overrides)) {
+      checkSetting(key, value, false);
+      for (const { settings } of [catalog.facts, ...catalog.volumes.map((volume) => volume.facts)]) {
+        if (settings[key] === undefined || settings[key] === value) continue;
+        log.warn({ setting: key }, `${key}=${value} overrides the stored ${key}=${settings[key]}`);
+      }
+    }
+    this.current = resolveSettings(ENGINE_SETTINGS, this.texts());
+  }
+
+  texts(): SettingTexts {
+    return { ...this.catalog.facts.settings, ...this.overrides };
+  }
+
+  forVolume(record: VolumeRecord): VolumeSettings {
+    const overrides = Object.entries(this.overrides).filter(([key]) => !this.exempt.get(record)?.has(key));
+    const texts = { ...this.catalog.facts.settings, ...record.facts.settings, ...Object.fromEntries(overrides) };
+    return resolveSettings(VOLUME_SETTINGS, texts);
+  }
+
+  /** Changes the catalog without saving it. Returns the function that undoes the change. */
+  change(key: string, value: string, record: VolumeRecord | undefined): () => void {
+    const stored = (record ?? this.catalog).facts.settings;
+    const exempt = record ? (this.exempt.get(record) ?? new Set<string>()) : undefined;
+    const before = { stored: stored[key], override: this.overrides[key], exempt: exempt?.has(key) };
+    const refresh = (): void => void (this.current = resolveSettings(ENGINE_SETTINGS, this.texts()));
+
+    storeSettingIn(stored, key, value);
+    if (record && exempt) this.exempt.set(record, exempt.add(key));
+    else delete this.overrides[key];
+    refresh();
+    return () => {
+      delete stored[key];
+      if (before.stored !== undefined) stored[key] = before.stored;
+      if (before.override !== undefined) this.overrides[key] = before.override;
+      if (!before.exempt) exempt?.delete(key);
+      refresh();
+    };
+  }
 }

@@ -1,88 +1,94 @@
+import type { SettingTexts } from '../base/setting.js';
 import { PAGE_BYTES } from '../block/page.js';
-import { FORMAT_VERSION } from '../store/format/superblock.js';
-import type { Cache } from './memory/placement.js';
-import type { VolumeRecord } from '../store/format/catalog.js';
-import type { EngineStatus, StoredStatus, StoredVolumeStatus, VolumeState, VolumeStatus } from './management.js';
-import type { Media } from '../store/format/media.js';
 import { RangeList } from '../block/ranges.js';
-import type { Service } from './volumes/service.js';
-import type { SettingsStack } from './settings-stack.js';
-import { settingsInForce } from './settings.js';
-import { SlotState } from '../store/space/slot-table.js';
-import type { VolumeSet } from './volumes/volume-set.js';
+import type { Catalog, Store, StoreUsage, VolumeRecord } from '../store/store.js';
+import type { EngineStatus, StoredStatus, StoredVolumeStatus, VolumeStatus } from './management.js';
+import type { Placement } from './memory/placement.js';
 import type { Volume } from './volumes/volume.js';
-import { driveWritesPerDay } from '../store/format/wear.js';
+
+const NO_ANSWER = 'the array does not answer';
 
 export function storedVolumeStatus({ facts }: VolumeRecord, dirtyPages: number): StoredVolumeStatus {
   const { name, identity, sizeBytes, sectorBytes, readOnly, lun, serial, naa } = facts;
   const [backing, dirtyBytes, settings] = [identity.location, dirtyPages * PAGE_BYTES, { ...facts.settings }];
-  return { name, backing, identity, sizeBytes, sectorBytes, readOnly, dirtyBytes, settings, lun, serial, naa };
+  const held = facts.held || dirtyPages > 0;
+  return { name, backing, identity, sizeBytes, sectorBytes, readOnly, held, dirtyBytes, settings, lun, serial, naa };
 }
 
-export function storedStatus(media: Media, volumes: readonly StoredVolumeStatus[]): StoredStatus {
-  return {
-    formatVersion: FORMAT_VERSION,
-    cacheBytes: media.layout.sizeBytes,
-    device: media.driver.info,
-    dirtyBytes: volumes.reduce((sum, volume) => sum + volume.dirtyBytes, 0),
-    nvramBytesWritten: media.driver.bytesWritten,
-    driveWritesPerDay: driveWritesPerDay(media),
-    settings: { ...media.catalog.facts.settings },
-    volumes,
-  };
+export function storedStatus(
+  usage: StoreUsage,
+  catalog: Catalog,
+  volumes: readonly StoredVolumeStatus[],
+): StoredStatus {
+  const { formatVersion, cacheBytes, device, nvramBytesWritten, driveWritesPerDay } = usage;
+  const dirtyBytes = volumes.reduce((sum, volume) => sum + volume.dirtyBytes, 0);
+  const settings = { ...catalog.facts.settings };
+  return { formatVersion, cacheBytes, device, dirtyBytes, nvramBytesWritten, driveWritesPerDay, settings, volumes };
 }
 
-export function engineStatus(cache: Cache, set: VolumeSet, settings: SettingsStack): EngineStatus {
-  const { media, pool } = cache.buffer;
-  const volumes = set.all.map((volume) => volumeStatus(volume, set.services.get(volume)));
-  const { cleanPages, desiredCleanPages, obp } = cache.policy.gauges();
+export function engineStatus(
+  store: Store,
+  placement: Placement,
+  all: readonly Volume[],
+  settings: SettingTexts,
+): EngineStatus {
+  const [usage, volumes] = [store.usage(), all.map(volumeStatus)];
+  const { cleanPages, desiredCleanPages, obp } = placement.policy.gauges();
+  const { state, failure } = store.health;
   return {
-    ...storedStatus(media, volumes),
-    ...cache.counters(),
-    policy: settings.current.policy,
-    dramBytes: cache.dramPages * PAGE_BYTES,
-    nvramBytes: cache.nvramPages * PAGE_BYTES,
+    ...storedStatus(usage, store.catalog, volumes),
+    ...placement.counters(),
+    obp,
+    policy: settings.policy.trim().toLowerCase(),
+    dramBytes: placement.dramPages * PAGE_BYTES,
+    nvramBytes: placement.nvramPages * PAGE_BYTES,
     cleanBytes: cleanPages * PAGE_BYTES,
     desiredCleanBytes: desiredCleanPages === undefined ? undefined : desiredCleanPages * PAGE_BYTES,
-    obp,
-    commits: media.driver.commits,
-    waitingWrites: pool.waiting,
-    drainSeconds: drainSeconds(set),
-    cacheProblem: media.driver.failure?.message,
-    settings: settingsInForce(settings.texts()),
+    commits: usage.commits,
+    waitingWrites: store.waitingWrites,
+    drainSeconds: drainSeconds(all),
+    cacheState: state === 'ok' || state === 'stalled' ? state : 'failing',
+    cacheProblem: failure?.message,
+    settings,
     volumes,
   };
 }
 
-function volumeStatus(volume: Volume, service: Service | undefined): VolumeStatus {
-  const { dirty } = volume;
+function volumeStatus(volume: Volume): VolumeStatus {
+  const { pages } = volume;
   const lost = new RangeList();
-  for (const [page, mask] of dirty.lostPages) lost.add(page, mask);
-  const problem = (volume.problem ?? service?.array.lostWrites)?.message;
-  let state: VolumeState = problem === undefined ? 'ok' : 'failing';
-  if (!service) state = 'missing';
-  else if (state === 'ok' && service.writeBack.isStalled) state = 'stalled';
+  for (const [page, mask] of pages.lostPages) lost.add(page, mask);
   return {
-    ...storedVolumeStatus(volume.record, dirty.total),
+    ...storedVolumeStatus(volume.record, pages.dirtyPages),
     ...volume.counters,
-    state,
-    problem: problem ?? (state === 'ok' ? undefined : 'the array does not answer'),
+    ...healthOf(volume),
     mode: volume.settings.mode,
-    geometry: service?.device.info.geometry,
-    unwritableBytes: dirty.count(SlotState.Failed) * PAGE_BYTES,
-    lostBytes: dirty.lostBytes,
+    geometry: volume.service?.device.info.geometry,
+    unwritableBytes: pages.failedPages * PAGE_BYTES,
+    lostBytes: pages.lostBytes,
     lost: lost.ranges(),
   };
 }
 
+function healthOf({ service, refusal }: Volume): Pick<VolumeStatus, 'state' | 'problem'> {
+  if (!service) return { state: 'missing', problem: refusal?.message ?? NO_ANSWER };
+  const { array, writeBack } = service;
+  const causes = array.gone ? [array.gone, refusal] : [writeBack.problem ?? array.problem];
+  const problem = causes.flatMap((cause) => cause?.message ?? []).join('; ');
+  if (problem) return { state: 'failing', problem };
+  return array.isStalled || writeBack.isStalled
+    ? { state: 'stalled', problem: NO_ANSWER }
+    : { state: 'ok', problem: undefined };
+}
+
 /** Arrays drain side by side, so the slowest decides. */
-function drainSeconds(set: VolumeSet): number | undefined {
+function drainSeconds(volumes: readonly Volume[]): number | undefined {
   let seconds = 0;
-  for (const volume of set.all) {
-    if (volume.dirty.total === 0) continue;
-    const rate = set.services.get(volume)?.writeBack.pagesPerSecond;
+  for (const { pages, service } of volumes) {
+    if (pages.dirtyPages === 0) continue;
+    const rate = service?.writeBack.pagesPerSecond;
     if (rate === undefined) return undefined;
-    seconds = Math.max(seconds, volume.dirty.total / rate);
+    seconds = Math.max(seconds, pages.dirtyPages / rate);
   }
   return seconds;
 }

@@ -28,8 +28,8 @@ function orderOf(pages: number): number {
   return 32 - Math.clz32(pages - 1);
 }
 
-/** A part of a buffer. A `Buffer`'s own `subarray` costs several times as much. */
-export function part(bytes: Uint8Array, fromByte: number, toByte: number): Uint8Array {
+/** A view of part of a buffer. A `Buffer`'s own `subarray` costs several times as much. */
+export function slice(bytes: Uint8Array, fromByte: number, toByte: number): Uint8Array {
   if (fromByte === 0 && toByte === bytes.length) return bytes;
   return new Uint8Array(bytes.buffer, bytes.byteOffset + fromByte, toByte - fromByte);
 }

@@ -1,7 +1,6 @@
 import { SILENT_LOG } from '../base/log.js';
 import type { CheckReport, DrainReport } from '../engine/management.js';
-import { checkCache } from '../engine/offline.js';
-import { salvageCache } from '../engine/salvage.js';
+import { checkCache, salvageCache } from '../engine/offline.js';
 import { Backings } from './backings.js';
 import type { CacheOptions } from './cache.js';
 import { withDevice } from './operate.js';
@@ -28,7 +27,8 @@ export async function verifyCache(cachePath: string, options: CheckOptions = {})
   const { salvage, trust, log = SILENT_LOG, onChecked, onProgress } = options;
   const { server, driver } = await reachCache(cachePath, { readOnly: !salvage });
   if (server || !salvage) {
-    const report = await (server?.verify() ?? withDevice(cachePath, driver!, () => checkCache(driver!, onProgress)));
+    const report = await (server?.verify() ??
+      withDevice(cachePath, driver!, () => checkCache(driver!, { onProgress })));
     onChecked?.(report);
     return { ...report, running: !!server, drain: salvage ? await server?.drain({}) : undefined, salvaged: false };
   }

@@ -2,8 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { run } from '../support/run.js';
-import { BUILT_SOURCE } from './kit.js';
-import { FLUSH_CALLS, FLUSH_MUTANTS } from './mutants.js';
+import { methodsOf, RULES } from './mutants.js';
 
 const simulate = (...args) => run(process.execPath, [join(import.meta.dirname, 'simulate.js'), ...args]);
 
@@ -21,14 +20,18 @@ describe('the crash simulator', () => {
     expect(code).toBe(0);
   });
 
-  it('has a mutant for every flush in the engine and the format', () => {
-    const files = [
-      ...readdirSync(join(BUILT_SOURCE, 'engine'), { recursive: true }).map((file) => `engine/${file}`),
-      ...['format', 'record-store', 'commit-mark'].map((name) => `nvram/${name}.js`),
-    ];
-    const calls = files
-      .filter((file) => file.endsWith('.js'))
-      .flatMap((file) => (readFileSync(join(BUILT_SOURCE, file), 'utf8').match(FLUSH_CALLS) ?? []).map(() => file));
-    expect(calls.sort()).toEqual(FLUSH_MUTANTS.map(({ file }) => `${file}.js`).sort());
+  it('has a mutant for every flush in the engine and the store', async () => {
+    const flushesIn = (text) =>
+      text.match(/\b(driver\.commit|catalog\.save|backing\.flush|\w+\.flushSince)\(/g)?.length ?? 0;
+    const built = join(import.meta.dirname, '..', '..', 'dist', 'src');
+    const files = readdirSync(built, { recursive: true }).filter((file) =>
+      /^(engine|store)\/(?!drivers|calibrate).*\.js$/.test(file),
+    );
+    let covered = 0;
+    for (const path of new Set(Object.values(RULES).map(([method]) => method))) {
+      const [owner, method] = path.split('.');
+      covered += flushesIn(String((await methodsOf(owner))[method]));
+    }
+    expect(covered).toBe(files.reduce((sum, file) => sum + flushesIn(readFileSync(join(built, file), 'utf8')), 0));
   });
 });

@@ -12,6 +12,7 @@ export class Host {
     const roll = random.fraction();
     if (roll < 0.02) return this.world.sleep(random.pick([5, 300, 2500]));
     if (roll < 0.1 && run.plan.settings.bypass) return this.stream();
+    if (roll < 0.12) return this.scan();
     const [offset, length] = this.range();
     if (roll < 0.55) return this.write(offset, length, false);
     if (roll < 0.63) return this.write(offset, length, true);
@@ -63,6 +64,13 @@ export class Host {
       const length = Math.min(regionBytes - offset, this.run.plan.sectorBytes * (1 + this.random.below(64)));
       await this.write(start + offset, length, false);
       offset += length;
+    }
+  }
+
+  async scan() {
+    const [start, regionBytes] = this.volume.regions[0];
+    for (let offset = 0; offset + PAGE <= regionBytes && !this.world.dead; offset += PAGE) {
+      await this.read(start + offset, PAGE);
     }
   }
 

@@ -4,12 +4,14 @@ import { World } from './world.js';
 
 export const PAGE = 4096;
 export const MEDIA = ['pmem', 'mapped file', 'drive 512', 'drive 4096'];
-const TUNING = { fingerprintBytes: 2 * PAGE, bufferedZeroBytes: PAGE, streamUnitBytes: 3 * PAGE, segmentPages: 2 };
+const TUNING = { edgeBytes: 2 * PAGE, bufferedZeroBytes: PAGE, streamUnitBytes: 3 * PAGE, segmentPages: 2 };
 
 /** A cache device and arrays, and the process that uses them, which can be killed or lose its power. */
 export class Machine {
   /** By name: `{ medium, geometry, faults, device, absent }`. */
   arrays = new Map();
+  /** The host's claims, by the id of the backing. */
+  claims = new Map();
   nvramFaults = () => undefined;
 
   constructor(kit, { seed = 1, media = 'mapped file', slots = 32, slowCommits = false } = {}) {
@@ -54,8 +56,9 @@ export class Machine {
     return this.kit.formatCache(this.driver(), { formatId });
   }
 
-  addArray(name, { sizeBytes = 2 ** 30, sectorBytes = 512, geometry } = {}) {
-    const array = { medium: new Medium(sizeBytes, sectorBytes), geometry, faults: () => undefined };
+  /** An array that is not `identified` is known by a name alone, so its witnesses count even with nothing dirty. */
+  addArray(name, { sizeBytes = 2 ** 30, sectorBytes = 512, geometry, identified = true } = {}) {
+    const array = { medium: new Medium(sizeBytes, sectorBytes), geometry, identified, faults: () => undefined };
     this.arrays.set(name, array);
     return array;
   }
@@ -64,14 +67,20 @@ export class Machine {
     const array = this.arrays.get(name);
     if (array.absent) throw new this.kit.HibachiError(`/dev/${name} is missing`);
     array.device = new FakeArray(this.kit, this.world, array.medium, name, array.geometry);
+    if (!array.identified) array.device.identity.id = `given:${name}`;
     array.device.faults = (call) => array.faults(call);
     return array.device;
   }
 
   /** The options of `Engine.open` and `salvageCache`. */
   options(more) {
-    const openBacking = async ({ id }) => this.backing(id.slice('fake:'.length));
-    return { driver: this.driver(), openBacking, clock: this.world, dramBytes: 4 * PAGE, tuning: TUNING, ...more };
+    const openBacking = async ({ id }) => this.backing(id.split(':')[1]);
+    const { world } = this;
+    const claims = {
+      read: async ({ id }) => this.claims.get(id),
+      write: ({ id }, claim) => world.later(1, true, () => void this.claims.set(id, claim)),
+    };
+    return { driver: this.driver(), openBacking, claims, clock: world, dramBytes: 4 * PAGE, tuning: TUNING, ...more };
   }
 
   open(more) {

@@ -55,6 +55,11 @@ export class Medium {
     return write;
   }
 
+  /** As someone else would, while no process of ours runs. */
+  writeDurably(offset, data) {
+    for (const bytes of [this.visible, this.durable]) bytes.write(offset, data);
+  }
+
   /** Call it when a flush begins. Gives the function that ends the flush, well or by dropping what it covered. */
   beginFlush() {
     const covered = new Set(this.unflushed.filter((write) => write.completed));

@@ -31,6 +31,7 @@ async function set(run, engine, world) {
     ['mode', random.pick(MODES)],
     ['policy', random.pick(livePolicies(run.kit))],
     ['obp', random.pick(['off', '10'])],
+    //RA     ['read-ahead', random.pick(['off', '32k'])],
     ['bypass', random.pick(['off', '64k'])],
   ]);
   const volume = key === 'mode' && random.chance(0.5) ? random.pick(attached(run)) : undefined;
@@ -55,10 +56,14 @@ async function grow(run, engine, world) {
   });
 }
 
-export async function drain(run, engine, world) {
+export async function drain(run, engine, world, mayCancel = true) {
   const checks = attached(run).map((volume) => run.beginArrayCheck(volume));
-  const report = await engine.drain();
-  if (world.dead) return;
+  const cancellation = new run.kit.Cancellation();
+  if (mayCancel && run.plan.cancels) world.after(world.latency(20), () => cancellation.cancel());
+  const report = await engine.drain(undefined, cancellation).catch((error) => {
+    if (!cancellation.cancelled) throw error;
+  });
+  if (world.dead || !report) return;
   if (!report.complete) throw new Error(`the drain left data behind: ${JSON.stringify(report)}`);
   for (const check of checks) check();
 }

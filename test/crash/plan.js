@@ -4,7 +4,7 @@ export const MODES = ['write-back', 'write-through', 'write-around', 'pass-throu
 
 /** What goes wrong besides the crashes, or what the operator does meanwhile. */
 export const PROFILES = ['plain', 'hot', 'direct', 'operator', 'array faults', 'cache faults', 'damage'];
-const STORIES = ['format', 'bare', 'offline', 'rewrites'];
+const STORIES = ['format', 'bare', 'old copy', 'rewrites'];
 
 export function livePolicies(kit) {
   return kit.POLICIES.filter((policy) => !policy.simulatorOnly).map((policy) => policy.name);
@@ -18,6 +18,7 @@ export function planRun(kit, seed, overrides = {}) {
   settings['write-timeout'] = profile === 'array faults' ? '5s' : '60s';
   if (profile === 'direct') settings.mode = random.pick(MODES);
   if (random.chance(profile === 'direct' ? 0.7 : 0.15)) settings.bypass = '64K';
+  //RA   if (random.chance(0.5)) settings['read-ahead'] = random.pick(['16K', '64K']);
   if (random.chance(0.2)) settings['max-dirty'] = random.pick(['16K', '40K']);
   if (random.chance(0.2)) settings['max-dirty-age'] = '1s';
   if (random.chance(0.5)) settings['idle-flush'] = random.pick(['100ms', 'off']);
@@ -33,6 +34,8 @@ export function planRun(kit, seed, overrides = {}) {
   };
   return {
     seed,
+    /** An operator's drain is sometimes called off. */
+    cancels: random.chance(0.3),
     /** An operator asks for one drain and flush after another while the hosts work. */
     drains: ['plain', 'hot'].includes(profile) && random.chance(0.3),
     slowCommits: random.chance(0.3),
@@ -49,6 +52,11 @@ export function planRun(kit, seed, overrides = {}) {
     /** Hosts use this many pages at the volume's start, and sometimes as many again 2^32 pages on, at its very end. */
     pages,
     far: random.chance(0.3),
+    /** The pages at the start lie in a partition instead. */
+    partitioned: random.chance(0.3),
+    identified: random.chance(0.5),
+    /** A page just past those that hosts use can never be read. */
+    badPage: random.chance(0.3),
     clients: random.pick([1, 2, 4, 8]),
     requests: 20 + random.below(60),
     flushChance: random.pick([0.02, 0.1, 0.3]),

@@ -6,6 +6,8 @@ import { Model } from './model.js';
 import { never } from './world.js';
 import { attach, drain, operate } from './operator.js';
 
+const PARTITION_START = 8 * PAGE;
+
 export class Run {
   volumes = [];
   expected = {};
@@ -34,6 +36,7 @@ export class Run {
       machine.crash(how);
       if (how === 'power') for (const { model } of this.volumes) model.powerWasCut();
       if (plan.profile === 'damage') this.damageMetadata();
+      else if (this.random.chance(0.2)) await this.requireAlarmAtUnwrittenEdge();
     }
     machine.boot();
     await machine.run(this.finish());
@@ -50,11 +53,16 @@ export class Run {
   }
 
   addVolume() {
-    const { pages, far, sectorBytes, geometry } = this.plan;
+    const { pages, far, sectorBytes, geometry, partitioned, identified } = this.plan;
     const name = `v${this.volumes.length}`;
-    const regions = [[0, pages * PAGE], ...(far ? [[2 ** 32 * PAGE, pages * PAGE - (sectorBytes % PAGE)]] : [])];
-    const sizeBytes = regions.at(-1)[0] + regions.at(-1)[1];
-    const array = this.machine.addArray(name, { sizeBytes, sectorBytes, geometry });
+    const start = partitioned ? PARTITION_START : 0;
+    const regions = [[start, pages * PAGE], ...(far ? [[2 ** 32 * PAGE, pages * PAGE - (sectorBytes % PAGE)]] : [])];
+    const badPage = this.plan.badPage && start + pages * PAGE;
+    const sizeBytes = regions.at(-1)[0] + regions.at(-1)[1] + (badPage && !far ? 8 * PAGE : 0);
+    const array = this.machine.addArray(name, { sizeBytes, sectorBytes, geometry, identified });
+    if (partitioned) array.medium.writeDurably(0, partitionTable(start / sectorBytes, (pages * PAGE) / sectorBytes));
+    const isBad = ({ kind, offset, length }) => kind === 'read' && offset < badPage + PAGE && badPage < offset + length;
+    array.usualFaults = array.faults = (call) => (badPage && isBad(call) ? 'EIO' : undefined);
     const expected = { sizeBytes: [sizeBytes] };
     const volume = { name, array, regions, model: new Model(name), attached: 'maybe', expected };
     this.volumes.push(volume);
@@ -102,11 +110,9 @@ export class Run {
     const { machine, plan } = this;
     const { world } = machine;
     this.heal();
-    // A cache device that has failed cannot record what is drained to the fingerprint's sectors.
-    const trust = this.cacheFailed ? 'cache' : undefined;
-    const before = ['operator', 'offline'].includes(plan.profile)
-      ? await this.kit.inspectCache(machine.driver())
-      : undefined;
+    // A cache device that has failed cannot record what is drained to its witnesses.
+    const trust = this.cacheFailed ? Object.fromEntries(this.volumes.map(({ name }) => [name, 'cache'])) : undefined;
+    const before = plan.profile === 'operator' ? await this.kit.inspectCache(machine.driver()) : undefined;
     const engine = await machine.open({ settings: plan.settings, dramBytes: plan.dramPages * PAGE, trust });
     if (world.dead) return never();
     this.cacheFailed = false;
@@ -177,9 +183,11 @@ export class Run {
       engine = await this.machine.open();
       await rewrite();
     }
-    await drain(this, engine, this.machine.world);
+    await drain(this, engine, this.machine.world, false);
     await engine.close();
-    const { dirtyBytes } = await this.kit.inspectCache(this.machine.driver());
+    const { dirtyBytes, volumes } = await this.kit.inspectCache(this.machine.driver());
+    const isHeld = ({ held, identity }) => held || this.machine.claims.get(identity.id).held;
+    if (volumes.some(isHeld)) throw new Error('a volume is still held after a drain and a stop');
     if (dirtyBytes !== 0) throw new Error(`${dirtyBytes} bytes are dirty after a drain`);
   }
 
@@ -190,6 +198,30 @@ export class Run {
       regions.forEach(([start, length], index) =>
         checks[index](array.medium.durable.read(start, new Uint8Array(length))),
       );
+  }
+
+  /** Someone else writes to a page of a volume's array, and puts it back after `look`, which must find a conflict. */
+  async requireAlarm(volume, offset, look) {
+    const { medium } = volume.array;
+    const before = [medium.visible, medium.durable].map((bytes) => bytes.read(offset, new Uint8Array(PAGE)));
+    medium.writeDurably(offset, new Uint8Array(PAGE).fill(0xa5));
+    this.machine.boot();
+    if (!(await this.machine.run(look()))) throw new Error(`a change to ${volume.name} at ${offset} raised no alarm`);
+    this.machine.crash('kill');
+    [medium.visible, medium.durable].forEach((bytes, index) => bytes.write(offset, before[index]));
+  }
+
+  /** Right after a crash, a page that hosts were writing may hold anything. Any other witness must still tell. */
+  async requireAlarmAtUnwrittenEdge() {
+    const { machine, kit } = this;
+    const [volume] = this.volumes;
+    if (!this.plan.partitioned || volume.attached !== true) return;
+    this.heal();
+    await this.requireAlarm(volume, PAGE, async () => {
+      const { driver, openBacking, claims } = machine.options();
+      const { conflicts, volumes } = await kit.checkCache(driver, { openBacking, claims });
+      return volumes[0].dirtyBytes === 0 || conflicts.some((conflict) => conflict.volume === volume.name);
+    });
   }
 
   /** Whether a request may fail like this now. */
@@ -222,7 +254,7 @@ export class Run {
   heal() {
     this.faulty = false;
     this.machine.nvramFaults = () => undefined;
-    for (const { array } of this.volumes) array.faults = () => undefined;
+    for (const { array } of this.volumes) array.faults = array.usualFaults;
   }
 
   damageSlot() {
@@ -238,4 +270,14 @@ export class Run {
     nvram.flipBit(random.pick([0, layout.copyBytes]) + random.pick([0, PAGE]) + random.below(128));
     if (random.chance(0.5)) nvram.flipBit(layout.headersOffset + random.below(layout.slotCount * 64));
   }
+}
+
+/** An MBR with one partition. */
+function partitionTable(firstSector, sectors) {
+  const table = Buffer.alloc(PAGE);
+  table[446 + 4] = 0x83;
+  table.writeUInt32LE(firstSector, 446 + 8);
+  table.writeUInt32LE(sectors, 446 + 12);
+  table.writeUInt16BE(0x55aa, 510);
+  return table;
 }

@@ -3,18 +3,19 @@
 //   --crashes N    seeded random runs, from --first-seed on, until N crashes have been checked
 //   --sweeps N     for N short workloads, a crash at every device operation, and for some at every one of recovery
 //   --seed S       one run; --plan JSON overrides parts of its plan
-//   --engine DIR   a changed copy of dist/src
+//   --without NAME takes a rule of mutants.js out first, and steers the plan to where that shows
 import { parseArgs } from 'node:util';
 import { loadKit } from './kit.js';
 import { MEDIA } from './machine.js';
+import { takeOut } from './mutants.js';
 import { planRun } from './plan.js';
 import { createRun } from './stories.js';
 
-const names = ['crashes', 'sweeps', 'first-seed', 'seed', 'plan', 'engine'];
+const names = ['crashes', 'sweeps', 'first-seed', 'seed', 'plan', 'without'];
 const { values } = parseArgs({ options: Object.fromEntries(names.map((name) => [name, { type: 'string' }])) });
-const kit = await loadKit(values.engine);
+const kit = await loadKit();
 const firstSeed = Number(values['first-seed'] ?? 1);
-const given = JSON.parse(values.plan ?? '{}');
+const given = { ...(values.without && (await takeOut(values.without))), ...JSON.parse(values.plan ?? '{}') };
 const totals = { runs: 0, crashes: 0 };
 let replay;
 
@@ -48,9 +49,11 @@ async function sweep(seed) {
   }
 }
 
-process.on('unhandledRejection', fail);
+process.on('unhandledRejection', fail).on('uncaughtException', fail);
 if (values.seed) await play(Number(values.seed));
 for (let index = 0; index < Number(values.sweeps ?? 0); index++) await sweep(firstSeed + index);
 const goal = totals.crashes + Number(values.crashes ?? (values.seed || values.sweeps ? 0 : 100_000));
 for (let seed = firstSeed; totals.crashes < goal; seed++) await play(seed);
-console.log(`${totals.crashes} crashes in ${totals.runs} runs: no flushed write was lost, and no old data came back.`);
+console.log(
+  `${totals.crashes} crashes in ${totals.runs} runs: no flushed write was lost, no old data came back, and no alarm was false.`,
+);

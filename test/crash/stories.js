@@ -25,68 +25,69 @@ class Reformat extends Run {
   }
 }
 
-/** After a drain the array is used without the cache. That raises no alarm, but use behind dirty data does. */
-class BareUse extends Run {
-  async play() {
-    const { machine, plan } = this;
-    Object.assign(plan, { pages: 12, settings: {} });
-    await machine.run(this.setUp());
-    const [{ array, model }] = this.volumes;
-    const writeBare = (data) => {
-      array.medium.write(0, data).completed = true;
-      array.medium.beginFlush()(true);
-    };
-    const life = async (work) => {
-      machine.boot();
-      await machine.run(work());
-      machine.crash('power');
-    };
-    const write = async (engine, offset) => {
-      const host = new Host(this, this.volumes[0], engine.exports.find('').device);
-      await host.write(offset, PAGE, false, false);
-      await host.flush();
-    };
-
-    const bare = model.beginWrite(0, PAGE, false);
-    writeBare(bare.data);
-    bare.answered(true);
-    await life(async () => write(await machine.open(), (plan.pages - 1) * PAGE));
+/** A story's steps are whole lives, each ended by a power cut. */
+class Story extends Run {
+  async life(work) {
+    this.machine.boot();
+    const result = await this.machine.run(work());
+    this.machine.crash('power');
     this.crashes++;
-    await life(async () => {
+    return result;
+  }
+
+  async write(engine, offset) {
+    const host = new Host(this, this.volumes[0], engine.exports.find('').device);
+    await host.write(offset, PAGE, false, false);
+    await host.flush();
+  }
+
+  async isRefused() {
+    return (await this.machine.open()).status().volumes[0].state === 'missing';
+  }
+}
+
+/** After a release the array is used without the cache. That raises no alarm, but use behind dirty data does. */
+class BareUse extends Story {
+  async play() {
+    const { machine, plan, random } = this;
+    Object.assign(plan, { pages: 40, slots: 40, far: false, badPage: false, settings: {} });
+    await machine.run(this.setUp());
+    const [volume] = this.volumes;
+    const [start, length] = volume.regions[0];
+    const [writtenBack, dirty, last] = [start + 6 * PAGE, start + 30 * PAGE, start + length - PAGE];
+
+    const bare = volume.model.beginWrite(start, PAGE, false);
+    volume.array.medium.writeDurably(start, bare.data);
+    bare.answered(true);
+    await this.life(async () => this.write(await this.recover(), dirty));
+    await this.life(async () => {
       const engine = await this.recover();
-      await write(engine, 0);
-      await drain(this, engine, machine.world);
-      await write(engine, (plan.pages - 1) * PAGE);
+      for (const offset of [start, writtenBack, last]) await this.write(engine, offset);
+      await drain(this, engine, machine.world, false);
+      await this.write(engine, dirty);
       await engine.close();
     });
-
-    // Going back to what the sector held before the cache wrote it is a change like any other.
-    writeBare(bare.data);
-    machine.boot();
-    const { volumes } = (await machine.run(machine.open())).status();
-    if (volumes[0].state !== 'missing') throw new Error('a change behind dirty data raised no alarm');
+    await this.requireAlarm(volume, random.pick([0, start, writtenBack, dirty, last]), () => this.isRefused());
+    if (await this.life(() => this.isRefused())) throw new Error('the array is as it was, but is not served');
+    // Going back to what a page held before the cache wrote it is a change like any other.
+    volume.array.medium.writeDurably(start, bare.data);
+    if (!(await this.life(() => this.isRefused()))) throw new Error('a change behind dirty data raised no alarm');
     return this;
   }
 }
 
-/** `set` without a server, after a server was killed in the middle of storing its records. */
-class OfflineSet extends Run {
+/** The cache is copied. Once the original has served again, however briefly, the copy is refused. */
+class OldCopy extends Story {
   async play() {
-    const { machine, kit, random } = this;
+    const { machine, plan } = this;
+    plan.settings = {};
     await machine.run(this.setUp());
-    for (const [value, kind] of [
-      ['1s', 'kill'],
-      ['2s', 'power'],
-    ]) {
-      machine.boot(1 + random.below(14));
-      await machine.run(kit.storeSetting(machine.driver(), 'idle-flush', value));
-      const { dead } = machine.world;
-      this.expected['idle-flush'] = dead ? [...(this.expected['idle-flush'] ?? [undefined]), value] : [value];
-      this.crashes += Number(dead);
-      machine.crash(kind);
-    }
-    machine.boot();
-    await machine.run(this.finish());
+    const [start] = this.volumes[0].regions[0];
+    await this.life(async () => this.write(await this.recover(), start));
+    const copy = machine.nvram.durable.copy();
+    await this.life(async () => this.write(await this.recover(), start));
+    [machine.nvram.durable, machine.nvram.visible] = [copy, copy.copy()];
+    if (!(await this.life(() => this.isRefused()))) throw new Error('an old copy raised no alarm');
     return this;
   }
 }
@@ -121,7 +122,7 @@ class Rewrites extends Run {
   }
 }
 
-const STORIES = { rewrites: Rewrites, format: Reformat, bare: BareUse, offline: OfflineSet };
+const STORIES = { rewrites: Rewrites, format: Reformat, bare: BareUse, 'old copy': OldCopy };
 
 export function createRun(kit, plan) {
   return new (STORIES[plan.profile] ?? Run)(kit, plan);

@@ -9,7 +9,7 @@ import { SectorMerger } from '../../src/store/drivers/sector-merger.js';
 import { Machine } from '../crash/machine.js';
 
 export const PAGE = 4096;
-/** Past the fingerprint's sectors. */
+/** Past the witnesses at the array's start. */
 export const BASE = 300 * PAGE;
 
 const KIT = { BlockError, HibachiError, Random, Engine, formatCache, MIN_CACHE_BYTES, planLayout, SectorMerger };
@@ -99,8 +99,7 @@ export class Bench extends Machine {
   }
 
   writeBare(offset, data, name = 'a') {
-    const { medium } = this.arrays.get(name);
-    for (const bytes of [medium.visible, medium.durable]) bytes.write(offset, data);
+    this.arrays.get(name).medium.writeDurably(offset, data);
   }
 
   /** The array's requests of one kind since the last look at that kind, as `[offset, length]`. */

@@ -1,4 +1,4 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { Cancellation } from '../../src/base/cancellation.js';
 import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';
 
@@ -15,14 +15,13 @@ describe('reads', () => {
     expect(valuesOf(bytes, PAGE)).toEqual([7, 8]);
   });
 
-  it('ask the array once for each gap', async () => {
+  it('ask the array once, across cached islands, whose bytes stay the cache’s', async () => {
     const bench = await Bench.create({ dramBytes: 16 * PAGE });
+    bench.writeBare(BASE, filled(9, 9 * PAGE));
     await bench.write(BASE + 3 * PAGE, filled(1));
-    await bench.read(BASE + 512, 8 * PAGE);
-    expect(bench.arrayCalls('read')).toEqual([
-      [BASE, 3 * PAGE],
-      [BASE + 4 * PAGE, 5 * PAGE],
-    ]);
+    const bytes = await bench.read(BASE + 512, 8 * PAGE);
+    expect(bench.arrayCalls('read')).toEqual([[BASE, 9 * PAGE]]);
+    expect(valuesOf(bytes).join('')).toBe('9'.repeat(23) + '1'.repeat(8) + '9'.repeat(33));
   });
 
   onEachMedium('keep a hot set larger than DRAM in NVRAM (%s)', async (media) => {
@@ -166,11 +165,17 @@ describe('zeroes, trims and block status', () => {
     expect(extents).toEqual([{ lengthBytes: PAGE, hole: false, zero: false }]);
   });
 
-  it('trim 30 TB in a few requests', async () => {
+  it('trim terabytes in short steps, and look only where something is cached', async () => {
     const bench = await Bench.create({ volumes: { a: { sizeBytes: 30 * 2 ** 40 } } });
     await bench.write(2 ** 44, filled(1));
-    await bench.run(bench.volume().trim(0, 30 * 2 ** 40));
-    expect(bench.arrayCalls('trim')).toHaveLength(2);
+    await bench.read(2 ** 44 + 2 ** 30, PAGE);
+    const lookups = vi.spyOn(bench.engine.store.slots, 'find');
+    await bench.run(bench.volume().trim(2 ** 44 - 2 ** 39, 2 ** 40));
+    expect(lookups.mock.calls.length).toBeLessThan(2000);
+    const trims = bench.arrayCalls('trim');
+    expect(trims.reduce((sum, [, length]) => sum + length, 0)).toBe(2 ** 40 - PAGE);
+    expect(Math.max(...trims.map(([, length]) => length))).toBe(2 ** 30);
+    expect(bench.volume().read(2 ** 44 + 2 ** 30, filled(0))).toBeInstanceOf(Promise);
   });
 });
 

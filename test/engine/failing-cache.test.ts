@@ -1,7 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { crc32c } from '../../src/linux/crc32c.js';
-import { checkCache, inspectCache } from '../../src/engine/offline.js';
-import { salvageCache } from '../../src/engine/salvage.js';
+import { checkCache, inspectCache, salvageCache } from '../../src/engine/offline.js';
 import { BASE, Bench, filled, onEachMedium, PAGE, valuesOf } from './bench.js';
 
 /** Pages of 1, 2 and 3 from `BASE` on are dirty, over an array of 9s. */
@@ -171,10 +170,10 @@ describe('damaged metadata', () => {
     bench.nvram.sizeBytes -= PAGE;
     await expect(bench.start()).rejects.toThrow(/truncated: it was formatted with \d+ bytes and now has \d+/);
     const superblock = Buffer.from(bench.nvram.visible.read(0, new Uint8Array(128)));
-    superblock.writeUInt32LE(2, 12);
+    superblock.writeUInt32LE(3, 12);
     superblock.writeUInt32LE(crc32c(superblock.subarray(12)), 8);
     bench.nvram.visible.write(0, superblock);
-    await expect(bench.run(inspectCache(bench.driver()))).rejects.toThrow(/format version 2.*upgrade/);
+    await expect(bench.run(inspectCache(bench.driver()))).rejects.toThrow(/format version 3.*upgrade/);
   });
 });
 

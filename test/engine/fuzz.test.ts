@@ -19,6 +19,7 @@ async function fuzz(damage, probe) {
     bench.crash('power');
     bench.boot();
     bench.arrays.get('a').medium.durable.pages.clear();
+    bench.claims.clear();
     bench.nvram.durable = image.copy();
     damage(bench, new Random(seed));
     bench.crash('power');

@@ -71,8 +71,9 @@ describe('a read of pages that lie side by side', () => {
     expect(valuesOf(bytes, PAGE)).toEqual([1, 2, 3]);
     await bench.drain();
     await bench.wait(1000);
-    const { buffer, clean } = bench.engine.cache;
-    expect(buffer.free.count + clean.boundSlots).toBe(16);
+    const { store } = bench.engine;
+    await bench.run(store.shedClean(Infinity));
+    expect(store.freePages).toBe(16);
   });
 
   it('gives the latest bytes of any range, whichever tiers hold it, and counts each page once', async () => {

@@ -50,13 +50,19 @@ describe('detach', () => {
     await bench.wait(1000);
     let fail;
     vi.spyOn(bench.device, 'read').mockImplementationOnce(() => new Promise((_, reject) => (fail = reject)));
-    const hung = bench.volume().read(BASE, filled(0, pages * PAGE));
+    const bytes = filled(0, pages * PAGE);
+    const hung = bench.volume().read(BASE, bytes);
     await bench.run(bench.engine.detach('a', { discardDirty: true }));
     bench.addArray('next');
     await bench.run(bench.engine.attach(bench.backing('next'), { name: 'next' }));
     await bench.write(BASE, filled(2, pages * PAGE), 'next');
     fail(new BlockError('EIO', 'timed out'));
-    await expect(bench.run(hung)).rejects.toMatchObject({ code: 'ESHUTDOWN' });
+    // Several pages are tried again one by one, where they still lie.
+    const outcome = await bench.run(hung).then(
+      () => valuesOf(bytes, PAGE),
+      (error) => error.code,
+    );
+    expect(outcome).toEqual(pages === 1 ? 'ESHUTDOWN' : [1, 1, 1]);
   });
 
   it('fails a read that waited behind a hold, and caches nothing for it', async () => {
@@ -71,20 +77,22 @@ describe('detach', () => {
     expect(bench.engine.status().cleanBytes).toBe(0);
   });
 
-  it('drains what hosts wrote to a missing volume that came back meanwhile', async () => {
+  it('releases a missing volume that comes back meanwhile, and serves it to no host', async () => {
     const bench = await Bench.create();
     await bench.end('stop');
     bench.arrays.get('a').absent = true;
     await bench.start();
     bench.arrays.get('a').absent = false;
+    const served = [];
+    bench.engine.exports.onChange(() => served.push(...bench.engine.exports.list()));
     // The drain ends with a commit, which takes long enough for the volume to be found.
     bench.nvramFaults = ({ kind }) => (kind === 'flush' ? 'stall' : undefined);
     const detaching = bench.engine.detach('a');
     await bench.wait(1500);
-    await bench.write(BASE, filled(3));
     bench.nvramFaults = () => undefined;
     await bench.run(detaching);
-    expect(bench.bare(BASE, PAGE)[0]).toBe(3);
+    await bench.wait(2000);
+    expect([served, bench.claims.get('fake:a').held]).toEqual([[], false]);
   });
 });
 
@@ -133,10 +141,10 @@ describe('adopting a backing that starts differently', () => {
 
 describe('a warm list that fills the records', () => {
   it('gives way to volumes that are attached offline', async () => {
-    const tuning = { fingerprintBytes: 2 ** 20, bufferedZeroBytes: PAGE, streamUnitBytes: PAGE };
+    const tuning = { edgeBytes: 2 ** 20, bufferedZeroBytes: PAGE, streamUnitBytes: PAGE };
     const bench = await Bench.create({ tuning, background: false });
     // What a stop leaves when DRAM holds more scattered pages than the records have room for.
-    const { catalog } = bench.engine.cache.buffer.media;
+    const { catalog } = bench.engine.store;
     catalog.volumes[0].warmList = Buffer.alloc(catalog.spareBytes);
     await bench.restart('stop');
     for (const name of ['b', 'c']) {

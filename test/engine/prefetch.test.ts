@@ -1,5 +1,5 @@
 import { expect, it } from 'vitest';
-import { Bench, PAGE } from './bench.js';
+import { Bench } from './bench.js';
 
 const MIB = 2 ** 20;
 
@@ -7,10 +7,9 @@ it('lets other work run during a long prefetch, even when every page hits', asyn
   const bench = await Bench.create({ dramBytes: 4 * MIB, volumes: { a: { sizeBytes: 8 * MIB } } });
   await bench.run(bench.volume().prefetch(0, 3 * MIB));
   bench.arrayCalls('read');
-  const pageReads = () => bench.engine.status().pageReads;
-  const before = pageReads();
-  let readMeanwhile;
-  bench.world.after(0, () => (readMeanwhile = pageReads() - before));
-  await bench.run(bench.volume().prefetch(0, 3 * MIB));
-  expect([readMeanwhile, pageReads() - before, bench.arrayCalls('read')]).toEqual([MIB / PAGE, (3 * MIB) / PAGE, []]);
+  const prefetching = bench.volume().prefetch(0, 3 * MIB);
+  const order = [];
+  bench.world.after(0, () => order.push('other work'));
+  await bench.run(prefetching.then(() => order.push('prefetch')));
+  expect([order, bench.arrayCalls('read')]).toEqual([['other work', 'prefetch'], []]);
 });

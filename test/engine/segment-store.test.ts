@@ -29,7 +29,7 @@ const counting = (count) => Array.from({ length: count }, (_, page) => page + 1)
 
 /** A page that was never stored, and that the index takes for one that was. */
 function twinOf(bench) {
-  for (let page = 1000; ; page++) if (bench.engine.cache.store.has(BASE / PAGE + page)) return page;
+  for (let page = 1000; ; page++) if (bench.engine.placement.segments.has(BASE / PAGE + page)) return page;
 }
 
 const ZSTD = 'npm:zstd-napi';
@@ -101,10 +101,10 @@ describe('the segment store', () => {
     }
   });
 
-  it('is emptied by a change that is too long to look up page by page', async () => {
+  it('loses its copies to a change of any length', async () => {
     const bench = await create();
     await readPages(bench, 0, 10);
-    bench.engine.cache.forget(0, 2 ** 30);
+    await bench.run(bench.volume().trim(0, 2 ** 30));
     expect((await readPages(bench, 0, 10)).misses).toBe(10);
   });
 
@@ -153,7 +153,7 @@ describe('the segment store', () => {
     await bench.run(bench.engine.set('policy', 'hybrid-lru'));
     await bench.writePages(at(200), 60, 78);
     await bench.flush();
-    expect(bench.engine.cache.buffer.free.limit).toBe(100);
+    expect(bench.engine.store.free.limit).toBe(100);
     await bench.restart('power');
     expect((await readPages(bench, 100, 40)).values).toEqual(Array(40).fill(77));
     expect((await readPages(bench, 200, 60)).values).toEqual(Array(60).fill(78));

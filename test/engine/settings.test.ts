@@ -72,26 +72,36 @@ describe('settings', () => {
 });
 
 describe('background work', () => {
-  it('cleans when hosts are quiet, and keeps the pages', async () => {
-    const bench = await Bench.create({ settings: { 'idle-flush': '5s' } });
+  it.each(['a', 'b'])('cleans an idle array and keeps the pages, whatever hits volume %s has', async (name) => {
+    const bench = await Bench.create({ volumes: { a: {}, b: {} }, settings: { 'idle-flush': '5s' } });
     await bench.writePages(BASE, 10, 1);
-    for (let second = 0; second < 10; second++) {
-      await bench.wait(1000);
-      await bench.read(BASE, PAGE);
+    const dirtyPages = [];
+    for (let time = 0; time < 4; time++) {
+      await bench.wait(2000);
+      await bench.read(BASE, PAGE, name);
+      dirtyPages.push(bench.status().dirtyBytes / PAGE);
     }
-    expect(bench.arrayCalls('write')).toEqual([]);
-    await bench.wait(6000);
-    expect(bench.status().dirtyBytes).toBe(0);
+    expect(dirtyPages).toEqual([10, 10, 0, 0]);
     expect(bench.volume().read(BASE, filled(0, 10 * PAGE))).toBeUndefined();
+  });
+
+  it('cleans an idle array while another volume is busy, and leaves the busy one alone', async () => {
+    const bench = await Bench.create({ volumes: { a: {}, b: {} }, settings: { 'idle-flush': '5s' } });
+    await bench.writePages(BASE, 5, 1);
+    for (let time = 0; time < 200; time++) {
+      await bench.write(BASE, filled(time), 'b');
+      await bench.wait(40);
+    }
+    expect([bench.status('a').dirtyBytes, bench.status('b').arrayWrites]).toEqual([0, 0]);
   });
 
   it('stops cleaning as soon as a host is back', async () => {
     const bench = await Bench.create({ slots: 2000, settings: { 'idle-flush': '1s' } });
     for (let page = 0; page < 1500; page++) bench.volume().write(BASE + 2 * page * PAGE, filled(1));
     while (bench.status().arrayWrites === 0) await bench.wait(1);
-    for (let round = 0; round < 20; round++) {
-      await bench.read(BASE, PAGE);
-      await bench.wait(500);
+    for (let round = 0; round < 400; round++) {
+      await bench.read(20 * BASE + 200 * round * PAGE, PAGE);
+      await bench.wait(20);
     }
     expect(bench.status().arrayWrites).toBeLessThanOrEqual(256);
   });

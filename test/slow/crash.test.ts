@@ -1,13 +1,13 @@
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { buildMutant, FLUSH_MUTANTS, RULE_MUTANTS } from '../crash/mutants.js';
-import { run, scratchFolder } from '../support/run.js';
+import { RULES } from '../crash/mutants.js';
+import { run } from '../support/run.js';
 
 const simulate = (...args) => run(process.execPath, [join(import.meta.dirname, '../crash/simulate.js'), ...args]);
 
 /** A broken promise, as opposed to a mutant that merely does not run. */
 const BROKEN_PROMISE =
-  /older than|never written there|damaged|not served|should (not )?be attached|not one of|no alarm|dirty after a drain|in flight together/;
+  /older than|never written there|damaged|not served|should (not )?be attached|not one of|no alarm|dirty after a drain|in flight together|still held|a slot never goes/;
 
 describe('the crash simulator', () => {
   it.each([
@@ -19,21 +19,10 @@ describe('the crash simulator', () => {
     expect(code).toBe(0);
   });
 
-  it.each([...FLUSH_MUTANTS.map((mutant) => ({ ...mutant, name: `without ${mutant.name}` })), ...RULE_MUTANTS])(
-    'fails with this fault: $name',
-    async (mutant) => {
-      const engine = buildMutant(scratchFolder(), mutant);
-      const { code, stdout } = await simulate(
-        '--engine',
-        engine,
-        '--crashes',
-        '5000',
-        '--plan',
-        JSON.stringify(mutant.plan),
-      );
-      expect(stdout).toMatch(/^FAILED .* Replay: npm run test:crash -- --seed \d+/);
-      expect(stdout.split('\n')[1]).toMatch(BROKEN_PROMISE);
-      expect(code).toBe(1);
-    },
-  );
+  it.each(Object.keys(RULES))('fails without this rule: %s', async (name) => {
+    const { code, stdout } = await simulate('--without', name, '--crashes', '5000');
+    expect(stdout).toMatch(/^FAILED .* Replay: npm run test:crash -- --seed \d+/);
+    expect(stdout.split('\n')[1]).toMatch(BROKEN_PROMISE);
+    expect(code).toBe(1);
+  });
 });

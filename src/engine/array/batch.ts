@@ -1,24 +1,30 @@
 /** One batch of write-back: runs of consecutive pages, several in flight, and one array flush at the end. */
+import type { Clock } from '../../base/clock.js';
 import { asBlockError, type BlockError } from '../../base/errors.js';
+import { allDone } from '../../base/steps.js';
 import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
-import type { ArrayPort } from './array-port.js';
-import type { Cache } from '../memory/placement.js';
-import { part } from '../../linux/scratch.js';
 import { ALL_SECTORS, eachStretch } from '../../block/sectors.js';
-import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
-import { allDone } from '../../base/steps.js';
-import { MAX_BATCH_PAGES } from '../tuning.js';
-import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../../store/pages/slot-store.js';
+import { type Scratch, slice } from '../../linux/scratch.js';
+import { MAX_BATCH_PAGES } from '../../policy/requests/batching.js';
+import type { StoreVolume } from '../../store/store.js';
+import type { ArrayPort } from './array-port.js';
+import type { Pace } from './pace.js';
 
-const MAX_RUNS_IN_FLIGHT = 64;
 const MAX_PAGES_IN_FLIGHT = 4096;
-/** Hosts time out, so no more runs are started after this long. */
+/** Room is freed only at a batch's end, and hosts time out, so no more runs are started after this long. */
 const BATCH_TIME_MS = 1000;
 /** A write ends at the first stripe boundary past the one size, and is never longer than the other. */
 const USUAL_RUN_BYTES = 2 ** 20;
 const MAX_RUN_BYTES = 8 * 2 ** 20;
+
+export interface BatchParts {
+  readonly pages: StoreVolume;
+  readonly array: ArrayPort;
+  readonly pace: Pace;
+  readonly scratch: Scratch;
+  readonly clock: Clock;
+}
 
 interface Run {
   readonly firstKey: number;
@@ -39,22 +45,20 @@ export class Batch {
   private error: BlockError | undefined;
 
   constructor(
-    private readonly cache: Cache,
-    private readonly volume: Volume,
-    private readonly array: ArrayPort,
+    private readonly parts: BatchParts,
     private readonly watcher: { isStopped(): boolean; progressed(): void },
   ) {}
 
-  /** Writes a first part of `keys`, which ascend and are all queued. Never rejects. */
+  /** Writes a first part of `keys`, which ascend and were all taken from the queue. Never rejects. */
   async write(keys: Float64Array): Promise<BatchOutcome> {
-    const { clock } = this.cache;
-    const { epoch } = this.array;
+    const { clock, array, pace } = this.parts;
+    const { epoch } = array;
     const endMs = clock.nowMs() + BATCH_TIME_MS;
     const hasTime = (): boolean => taken < MAX_BATCH_PAGES && clock.nowMs() < endMs && !this.watcher.isStopped();
     let [taken, runs, pages] = [0, 0, 0];
     await new Promise<void>((resolve) => {
       const startRuns = (): void => {
-        while (taken < keys.length && runs < MAX_RUNS_IN_FLIGHT && pages < MAX_PAGES_IN_FLIGHT && hasTime()) {
+        while (taken < keys.length && runs < pace.depth() && pages < MAX_PAGES_IN_FLIGHT && hasTime()) {
           const length = this.runLength(keys, taken);
           const writing = this.writeRun(keys[taken], length);
           [taken, runs, pages] = [taken + length, runs + 1, pages + length];
@@ -67,54 +71,44 @@ export class Batch {
       };
       startRuns();
     });
-
     const done = keys.subarray(0, taken);
     if (this.failedKeys.size < taken && !this.watcher.isStopped()) {
-      await this.array.flushSince(epoch).catch((error) => done.forEach((key) => this.fail(key, error)));
+      await this.flushArray(epoch).catch((error) => done.forEach((key) => this.fail(key, error)));
     }
-    if (!this.watcher.isStopped()) done.forEach((key) => this.conclude(key));
+    if (!this.watcher.isStopped()) {
+      for (const key of done) this.parts.pages.finishWriteBack(key, !this.failedKeys.has(key));
+    }
     return { taken, writtenPages: taken - this.failedKeys.size, error: this.error };
   }
 
+  private flushArray(epoch: number): Promise<void> {
+    return this.parts.array.flushSince(epoch);
+  }
+
   private runLength(keys: Float64Array, first: number): number {
-    const page = keys[first] - this.volume.firstKey;
-    const limit = Math.max(1, pageAt(runEnd(this.array.backing.info.geometry, page * PAGE_BYTES)) - page);
+    const page = keys[first] - this.parts.pages.firstKey;
+    const limit = Math.max(1, pageAt(runEnd(this.parts.array.info.geometry, page * PAGE_BYTES)) - page);
     let length = 1;
     while (length < limit && keys[first + length] === keys[first] + length) length++;
     return length;
   }
 
   private async writeRun(firstKey: number, length: number): Promise<void> {
-    const { buffer, scratch } = this.cache;
-    const run: Run = { firstKey, bytes: scratch.take(length), masks: new Uint8Array(length) };
-    const readings: Promise<void>[] = [];
-    for (let index = 0; index < length; index++) {
-      const slot = buffer.slots.find(firstKey + index);
-      this.volume.dirty.move(slot, SlotState.Writing);
-      run.masks[index] = buffer.slots.valid[slot];
-      if (run.masks[index] === 0) continue;
-      const reading = buffer.read(slot, part(run.bytes, index * PAGE_BYTES, (index + 1) * PAGE_BYTES));
-      const leaveOut = (error: unknown): void => {
-        run.masks[index] = 0;
-        // A damaged slot is marked as such, unless it was replaced first; then its successor needs a turn.
-        if (!(error instanceof DamagedSlot) || buffer.slots.state[slot] !== SlotState.Writing) {
-          this.fail(firstKey + index, error);
-        }
-      };
-      if (reading) readings.push(reading.catch(leaveOut));
-    }
-    if (readings.length > 0) await Promise.all(readings);
-    await this.writePages(run, 0, length);
-    scratch.give(run.bytes);
+    const { pages, scratch } = this.parts;
+    const bytes = scratch.take(length);
+    const { masks, failures } = await pages.beginWriteBack(firstKey, slice(bytes, 0, length * PAGE_BYTES));
+    for (const [key, error] of failures) this.fail(key, error);
+    await this.writePages({ firstKey, bytes, masks }, 0, length);
+    scratch.give(bytes);
   }
 
   /** After a failure it tries each half, so that one bad sector keeps only its own page back. */
   private async writePages(run: Run, from: number, to: number): Promise<void> {
     if (this.watcher.isStopped()) return;
-    const runStart = (run.firstKey - this.volume.firstKey) * PAGE_BYTES;
+    const runStart = (run.firstKey - this.parts.pages.firstKey) * PAGE_BYTES;
     try {
       const writes = validStretches(run.masks, from, to).map(([start, end]) =>
-        this.array.write(runStart + start, end - start, part(run.bytes, start, end)),
+        this.parts.array.write(runStart + start, end - start, slice(run.bytes, start, end)),
       );
       await allDone(writes);
       this.watcher.progressed();
@@ -129,19 +123,6 @@ export class Batch {
   private fail(key: number, error: unknown): void {
     this.failedKeys.add(key);
     this.error = asBlockError(error);
-  }
-
-  /** A page that was rewritten meanwhile has a new slot, which is not `Writing` and stays dirty: the fifth rule. */
-  private conclude(key: number): void {
-    const { slots, committer } = this.cache.buffer;
-    const { dirty } = this.volume;
-    const slot = slots.find(key);
-    if (slot === NO_SLOT) return;
-    if (this.failedKeys.has(key)) return dirty.fail(slot);
-    if (slots.state[slot] !== SlotState.Writing) return;
-    if (slots.lost[slot] !== 0) return dirty.move(slot, SlotState.Damaged);
-    dirty.move(slot, SlotState.Written);
-    committer.retireWritten(slot);
   }
 }
 

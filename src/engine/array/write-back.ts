@@ -2,14 +2,15 @@
  * Decides when a volume's queued pages go to the array. A sweep takes what is queued, sorts it, and writes it in
  * batches. One batch runs at a time, so two write-backs of a page are never in flight together.
  */
-import type { BlockError } from '../../base/errors.js';
+import type { Cancellation } from '../../base/cancellation.js';
+import { sleep } from '../../base/clock.js';
+import { BlockError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
-import type { ArrayPort } from './array-port.js';
-import { Batch } from './batch.js';
-import type { Cache } from '../memory/placement.js';
-import { SlotState } from '../../store/space/slot-table.js';
-import { MAX_BATCH_PAGES } from '../tuning.js';
-import type { Volume } from '../volumes/volume.js';
+import { formatTime } from '../../base/units.js';
+import { PAGES_PER_TURN } from '../../block/page.js';
+import { MAX_BATCH_PAGES } from '../../policy/requests/batching.js';
+import type { Store } from '../../store/store.js';
+import { Batch, type BatchParts } from './batch.js';
 
 const MAX_SWEEP_PAGES = 4 * MAX_BATCH_PAGES;
 const FIRST_RETRY_MS = 100;
@@ -18,12 +19,25 @@ const LAST_RETRY_MS = 5000;
 const PROBE_PAGES = 256;
 const STALL_MS = 5000;
 
+export interface WriteBackOptions extends BatchParts {
+  readonly store: Pick<Store, 'budget' | 'waitingWrites'>;
+  readonly timeoutMs: () => number;
+  readonly log: Log;
+  /** A queued page is held again, since nobody wants it written any more. */
+  readonly onHeldAgain: (key: number) => void;
+  /** There is nothing more to write. */
+  readonly onRest: () => void;
+}
+
 export class WriteBack {
   /** Sweeping, or about to. */
   busy = false;
   pagesPerSecond: number | undefined;
   writtenPages = 0;
   stopped = false;
+  /** Why pages last failed, until the array has taken them all. */
+  problem: BlockError | undefined;
+  private withdrawing = false;
   private progressMs = 0;
   private retryMs = FIRST_RETRY_MS;
   private stopRetry: (() => void) | undefined;
@@ -31,53 +45,68 @@ export class WriteBack {
   private readonly finishing = new Set<() => void>();
   private unswept: (() => void)[] = [];
 
-  constructor(
-    private readonly cache: Cache,
-    private readonly volume: Volume,
-    private readonly array: ArrayPort,
-    private readonly timeoutMs: () => number,
-    private readonly log: Log,
-  ) {
-    volume.onQueued = () => this.wake();
-  }
+  constructor(private readonly options: WriteBackOptions) {}
 
   get isStalled(): boolean {
-    return this.busy && this.cache.clock.nowMs() - this.progressMs > STALL_MS;
+    return this.busy && this.options.clock.nowMs() - this.progressMs > STALL_MS;
+  }
+
+  /** The error for something that needed the array to take writes. */
+  explain(what: string): BlockError {
+    const problem = this.options.array.gone ?? this.problem;
+    const cause = problem?.message ?? `the array has taken no write for ${formatTime(this.options.timeoutMs())}`;
+    return new BlockError(problem?.code === 'ENOSPC' ? 'ENOSPC' : 'EIO', `${what}: ${cause}`);
+  }
+
+  /** Starts if a batch is full, pages are due, or writes wait. The policy may be in a call, so the work starts later. */
+  wake(): void {
+    if (this.busy || !this.hasWork()) return;
+    this.busy = true;
+    this.progressMs = this.options.clock.nowMs();
+    this.options.clock.after(0, () => void this.run());
   }
 
   /** Writes what is queued without waiting for a full batch. */
-  hurry(): void {
+  writeQueued(): void {
     // Whoever waits for the due pages would never see their end if more kept joining them.
-    if (this.unswept.length === 0) this.volume.dirty.makeQueueDue();
+    if (this.unswept.length === 0) this.options.pages.makeQueueDue();
     this.wake();
   }
 
   /**
    * Resolves once each page that is queued now has had a try: true, or false if the array took nothing for the time
-   * limit or write-back was stopped.
+   * limit, or write-back was stopped, or the wait was cancelled.
    */
-  finishQueued(): Promise<boolean> {
-    const { clock } = this.cache;
-    this.volume.dirty.makeQueueDue();
+  finishQueued(cancellation?: Cancellation): Promise<boolean> {
+    const { clock, pages, timeoutMs } = this.options;
+    this.withdrawing = false;
+    pages.makeQueueDue();
     this.wake();
     if (!this.busy || this.stopped) return Promise.resolve(!this.stopped);
     return new Promise((resolve) => {
       const end = (finished: boolean): void => {
         stopTimer();
+        stopListening?.();
         this.finishing.delete(done);
         this.unswept = this.unswept.filter((other) => other !== done);
         resolve(finished);
       };
       const done = (): void => end(!this.stopped);
       const watch = (): void => {
-        const leftMs = this.progressMs + this.timeoutMs() - clock.nowMs();
+        const leftMs = this.progressMs + timeoutMs() - clock.nowMs();
         if (leftMs <= 0) end(false);
         else stopTimer = clock.after(leftMs, watch);
       };
-      let stopTimer = clock.after(this.timeoutMs(), watch);
+      let stopTimer = clock.after(timeoutMs(), watch);
+      const stopListening = cancellation?.onCancel(() => end(false));
       this.finishing.add(done);
       this.unswept.push(done);
     });
+  }
+
+  /** After the batch in flight, holds the queued pages again, unless someone else waits for them. */
+  withdraw(): void {
+    this.withdrawing = this.busy && this.finishing.size === 0;
   }
 
   /** A batch in flight is left to itself, and its pages stay dirty. */
@@ -88,47 +117,56 @@ export class WriteBack {
   }
 
   private hasWork(): boolean {
-    const { dirty } = this.volume;
-    const { pool, budget } = this.cache.buffer;
-    const queued = dirty.count(SlotState.Queued);
-    return !this.stopped && (dirty.hasDue || queued >= budget.batchPages || (queued > 0 && pool.waiting > 0));
-  }
-
-  /** The policy may be in the middle of a call, so the work starts later. */
-  wake(): void {
-    if (this.busy || !this.hasWork()) return;
-    this.busy = true;
-    this.progressMs = this.cache.clock.nowMs();
-    this.cache.clock.after(0, () => void this.run());
+    const { pages, store } = this.options;
+    const queued = pages.queuedPages;
+    return (
+      !this.stopped && (pages.hasDue || queued >= store.budget.batchPages || (queued > 0 && store.waitingWrites > 0))
+    );
   }
 
   private async run(): Promise<void> {
-    const { dirty } = this.volume;
+    const { pages } = this.options;
     while (this.hasWork()) {
-      const keys = dirty.takeSweep(MAX_SWEEP_PAGES);
-      const served = dirty.hasDue ? [] : this.unswept.splice(0);
+      const keys = pages.takeQueued(MAX_SWEEP_PAGES);
+      const served = pages.hasDue ? [] : this.unswept.splice(0);
       await this.sweep(keys);
       for (const done of served) done();
     }
-    this.busy = false;
+    this.busy = this.withdrawing = false;
     for (const done of this.finishing) done();
-    this.cache.buffer.pool.noteShortage();
+    this.options.onRest();
   }
 
   private async sweep(keys: Float64Array): Promise<void> {
-    const { clock } = this.cache;
+    const { clock } = this.options;
     const watcher = { isStopped: () => this.stopped, progressed: () => void (this.progressMs = clock.nowMs()) };
     let failure: BlockError | undefined;
     for (let first = 0; first < keys.length && !this.stopped;) {
+      if (this.withdrawing) return this.holdAgain(keys.subarray(first));
       const startMs = clock.nowMs();
-      const batch = new Batch(this.cache, this.volume, this.array, watcher);
-      const { taken, writtenPages, error } = await batch.write(keys.subarray(first));
+      const { taken, writtenPages, error } = await new Batch(this.options, watcher).write(keys.subarray(first));
       first += taken;
       if (this.stopped) return;
       this.measure(writtenPages, clock.nowMs() - startMs);
       if (error) this.report((failure = error));
     }
     this.planRetry(failure !== undefined);
+  }
+
+  /** The policy may queue pages again as it takes these back, so only those that are queued now are looked at. */
+  private async holdAgain(taken: Float64Array): Promise<void> {
+    const { pages, clock, onHeldAgain } = this.options;
+    let left = pages.queuedPages - taken.length;
+    for (let keys = taken; keys.length > 0; left -= keys.length) {
+      for (const key of keys) pages.holdAgain(key);
+      for (const key of keys) onHeldAgain(key);
+      await sleep(clock, 0);
+      this.progressMs = clock.nowMs();
+      if (!this.withdrawing || this.stopped) break;
+      keys = pages.takeQueued(Math.min(left, PAGES_PER_TURN));
+    }
+    this.withdrawing = false;
+    this.planRetry(false);
   }
 
   private measure(pages: number, elapsedMs: number): void {
@@ -141,30 +179,26 @@ export class WriteBack {
   }
 
   private report(error: BlockError): void {
-    const { volume } = this;
-    if (!volume.problem) {
-      this.log.error({ volume: volume.name }, `write-back failed, and the pages stay dirty: ${error.message}`);
-    }
-    volume.problem = error;
+    const { log, pages } = this.options;
+    const volume = pages.record.facts.name;
+    if (!this.problem) log.error({ volume }, `write-back failed, and the pages stay dirty: ${error.message}`);
+    this.problem = error;
   }
 
   private planRetry(hadFailure: boolean): void {
-    const { volume } = this;
-    if (volume.dirty.count(SlotState.Failed) === 0) {
-      if (volume.dirty.hasDue && volume.problem) return;
-      if (volume.problem) this.log.info({ volume: volume.name }, 'the array takes writes again');
-      volume.problem = undefined;
+    const { log, pages, clock } = this.options;
+    if (pages.failedPages === 0) {
+      if (pages.hasDue && this.problem) return;
+      if (this.problem) log.info({ volume: pages.record.facts.name }, 'the array takes writes again');
+      this.problem = undefined;
       this.retryMs = FIRST_RETRY_MS;
       return;
     }
-    if (this.stopRetry) return;
-    if (!hadFailure) {
-      volume.dirty.retry(MAX_BATCH_PAGES);
-      return;
-    }
-    this.stopRetry = this.cache.clock.after(this.retryMs, () => {
+    if (this.stopRetry || this.stopped) return;
+    if (!hadFailure) return pages.retry(MAX_BATCH_PAGES);
+    this.stopRetry = clock.after(this.retryMs, () => {
       this.stopRetry = undefined;
-      volume.dirty.retry(PROBE_PAGES);
+      pages.retry(PROBE_PAGES);
       this.wake();
     });
     this.retryMs = Math.min(LAST_RETRY_MS, 2 * this.retryMs);

@@ -38,6 +38,11 @@ export class Frames {
     this.firstFree = frame;
   }
 
+  freeAll(): void {
+    this.firstFree = NO_FRAME;
+    this.touched = 0;
+  }
+
   view(frame: number, fromByte = 0, toByte = PAGE_BYTES): Uint8Array {
     const arena = this.arenas[Math.floor(frame / ARENA_FRAMES)];
     return new Uint8Array(arena, (frame % ARENA_FRAMES) * PAGE_BYTES + fromByte, toByte - fromByte);

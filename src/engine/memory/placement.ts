@@ -1,56 +1,58 @@
-/** Joins the policy to memory: its decisions become moves of clean pages and write-backs of dirty ones. */
-import { type Clock, sleep } from '../../base/clock.js';
-import type { ArrayGeometry } from '../../block/geometry.js';
+/** Runs the policy on real memory: its decisions become moves of clean pages, and write-backs of dirty ones. */
+import { type Clock, inTurns, sleep } from '../../base/clock.js';
 import type { SettingTexts } from '../../base/setting.js';
-import {
-  type Policy,
-  type PolicyCounters,
-  type PolicyListener,
-  type StoreHost,
-  zeroCounters,
-} from '../../policy/contract/policy.js';
+import { Footprint } from '../../block/footprint.js';
+import { PAGES_PER_TURN, PAGES_PER_VOLUME } from '../../block/page.js';
+import type { Scratch } from '../../linux/scratch.js';
+import { type Intent, WRITE_THROUGH } from '../../policy/contract/intent.js';
+import { DRAM, NO_ENTRY, type Policy, type PolicyCounters, zeroCounters } from '../../policy/contract/policy.js';
 import { findPolicy } from '../../policy/registry.js';
-import { CleanStore } from './clean-pages.js';
-import { NO_FRAME } from './frames.js';
-import { Scratch } from '../../linux/scratch.js';
-import { NvramStore } from '../../store/segments/segment-ring.js';
-import { NO_SLOT, SlotState } from '../../store/space/slot-table.js';
-import type { Volume } from '../volumes/volume.js';
-import type { WriteBuffer } from '../../store/pages/slot-store.js';
+import { Planner, type VolumeTraits } from '../../policy/requests/planner.js';
+import { NO_KEY, type Segments, type Store, type StoreVolume } from '../../store/store.js';
+import { CleanPages, SPARE_FRAMES } from './clean-pages.js';
+import { Frames } from './frames.js';
 
-/** Work on this many pages takes a few milliseconds, after which requests get their turn. */
-export const PAGES_PER_TURN = 8192;
+export interface PlacementOptions {
+  readonly store: Store;
+  readonly scratch: Scratch;
+  readonly clock: Clock;
+  readonly dramPages: number;
+  readonly traitsOf: (volumeIndex: number) => VolumeTraits | undefined;
+  /** Queues a dirty page for its array. It may be called inside a call of the policy. */
+  readonly queue: (key: number) => void;
+  readonly streamUnitBytes?: number;
+  readonly segmentPages?: number;
+}
 
-/** The most keys or slots that one step looks at for the segment store. */
-const STORE_LOOKS = 65536;
-
-export class Cache {
-  policy: Policy;
-  /** Where the policy has one. */
-  store: NvramStore | undefined;
-  readonly clean: CleanStore;
-  readonly scratch = new Scratch(64 * 2 ** 20);
+export class Placement {
+  /** These three are replaced together when the policy changes. */
+  planner: Planner;
+  clean: CleanPages;
+  segments: Segments | undefined;
   /** The policy's N as it stands. */
   nvramPages: number;
-  /** Counts hosts' requests, so that background work can tell when they have gone quiet. */
-  requests = 0;
+  readonly dramPages: number;
+  private readonly store: Store;
+  private readonly frames: Frames;
+  /** Where the policy may have entries, or the store clean pages. */
+  private readonly footprint = new Footprint();
   /** What earlier policies counted. */
   private carried = zeroCounters();
-  /** The next of the store's slots to clear of a dirty page from before its fence. */
-  private vacating = 0;
 
   constructor(
-    readonly buffer: WriteBuffer,
-    readonly clock: Clock,
-    readonly dramPages: number,
+    private readonly options: PlacementOptions,
     settings: SettingTexts,
-    private readonly geometryOf: (volumeIndex: number) => ArrayGeometry | undefined,
-    private readonly segmentPages: number | undefined,
   ) {
-    this.nvramPages = buffer.budget.policyPages;
-    [this.policy, this.store] = this.createPolicy(settings);
-    this.clean = new CleanStore(buffer, this.scratch, dramPages, this.policy);
-    this.claimStoreRoom();
+    this.store = options.store;
+    this.dramPages = options.dramPages;
+    this.nvramPages = options.store.budget.policyPages;
+    this.frames = new Frames(options.dramPages + SPARE_FRAMES);
+    [this.planner, this.clean, this.segments] = this.create(settings);
+    this.makeRoomForSegments();
+  }
+
+  get policy(): Policy {
+    return this.planner.policy;
   }
 
   counters(): PolicyCounters {
@@ -59,21 +61,69 @@ export class Cache {
     return sum;
   }
 
-  /** Queues up to `limit` pages from the front of a list of held pages. Returns how many. */
-  release(volume: Volume, list: number, limit: number): number {
-    for (let released = 0; released < limit; released++) {
-      const slot = volume.dirty.first(list);
-      if (slot === NO_SLOT) return released;
-      this.policy.clean(this.buffer.slots.keyOf(slot));
-      this.buffer.release(slot);
-    }
-    return limit;
+  /** The page's bytes are being fetched under this ticket. */
+  expect(key: number, entry: number, ticket: number): void {
+    this.footprint.mark(key);
+    this.clean.expect(entry, ticket);
   }
 
-  /** Queues up to `limit` of a volume's held pages, those of streams and then the oldest first. */
-  releaseOldest(volume: Volume, limit: number): number {
-    const { stream, old, young } = volume.dirty;
-    return [stream, old, young].reduce((count, list) => count + this.release(volume, list, limit - count), 0);
+  /** A host's write has made the page dirty. */
+  noteWritten(key: number, intent: Intent): void {
+    const kept = this.planner.write(key, intent);
+    // Whatever the policy answers, it must not be left with the old bytes.
+    const entry = kept === NO_ENTRY ? this.policy.find(key) : kept;
+    this.footprint.mark(key);
+    if (entry !== NO_ENTRY) this.clean.unbind(entry);
+  }
+
+  /** Keeps a page that the array has just taken from a host, if the policy wants it. */
+  keepWritten(key: number, page: Uint8Array): void {
+    if (this.store.isRecorded(key)) return;
+    const entry = this.planner.write(key, WRITE_THROUGH);
+    this.footprint.mark(key);
+    if (entry !== NO_ENTRY) this.clean.fill(entry, key, page);
+  }
+
+  /** Tells the policy of a dirty page that it does not know as one. */
+  restoreDirty(key: number): void {
+    this.footprint.mark(key);
+    this.policy.restoreDirty(key);
+  }
+
+  restoreHeld(pages: StoreVolume): Promise<void> {
+    return pages.eachDirty((key, condition) => {
+      if (condition === 'held') this.restoreDirty(key);
+    });
+  }
+
+  /** Gives a page an entry, if it has one or there is free room. */
+  restoreClean(key: number): number {
+    this.footprint.mark(key);
+    return this.policy.restoreClean(key);
+  }
+
+  /** A page that was written back stays where it is, at no cost, if the policy still has it. */
+  keepClean(key: number): void {
+    const entry = this.policy.find(key);
+    if (entry === NO_ENTRY) return this.store.invalidate(key);
+    this.footprint.mark(key);
+    if (this.policy.tierOf(entry) === DRAM) this.clean.move(entry, DRAM);
+  }
+
+  /** Queues one dirty page, whatever the policy thinks of it. */
+  release(key: number): void {
+    this.policy.clean(key);
+    this.options.queue(key);
+  }
+
+  /** Queues up to `limit` of a volume's held pages, oldest first; with `aged`, only those from before its `age`. */
+  releaseOldest(pages: StoreVolume, limit: number, aged = false): number {
+    for (let released = 0; released < limit; released++) {
+      const key = pages.oldestHeld(aged);
+      if (key === NO_KEY) return released;
+      this.release(key);
+    }
+    return limit;
   }
 
   /** Has the policy clean about `pages` pages of its own choice. False if it had none. */
@@ -86,121 +136,84 @@ export class Cache {
     return true;
   }
 
-  /** Drops the clean pages of a range. It looks at the range or at the entries, whichever is shorter. */
-  forget(firstKey: number, endKey: number): void {
+  /** Drops the clean pages of a range, and those on their way, in short steps that follow what is cached there. */
+  async forget(firstKey: number, endKey: number): Promise<void> {
+    const forgetPage = (key: number): boolean => {
+      if (this.store.isRecorded(key)) return true;
+      this.policy.forget(key);
+      this.store.invalidate(key);
+      return false;
+    };
+    let key = firstKey;
+    while ((key = this.footprint.sweep(key, endKey, PAGES_PER_TURN, forgetPage)) < endKey) {
+      await sleep(this.options.clock, 0);
+    }
+  }
+
+  forgetVolume({ index, firstKey }: StoreVolume): Promise<void> {
+    this.planner.forgetVolume(index);
+    return this.forget(firstKey, firstKey + PAGES_PER_VOLUME);
+  }
+
+  /** Visits the keys of the pages in DRAM. */
+  eachInDram(visit: (key: number) => void): Promise<void> {
     const { policy, clean } = this;
-    if (endKey - firstKey <= Math.max(policy.entryLimit, this.store ? STORE_LOOKS : 0)) {
-      for (let key = firstKey; key < endKey; key++) policy.forget(key);
-      return;
-    }
-    // Signatures do not tell which pages lie in a range.
-    this.store?.clear();
-    for (let entry = 0; entry < policy.entryLimit; entry++) {
-      const key = clean.isBound(entry) ? policy.keyOf(entry) : -1;
-      if (key >= firstKey && key < endKey) policy.forget(key);
-    }
-  }
-
-  /** Visits every entry that has bytes or awaits them. */
-  eachBoundEntry(visit: (entry: number) => void): Promise<void> {
-    const { policy } = this;
-    return this.inTurns(policy.entryLimit, (entry) => {
-      if (policy === this.policy && this.clean.isBound(entry)) visit(entry);
+    return inTurns(this.options.clock, policy.entryLimit, PAGES_PER_TURN, (entry) => {
+      if (clean === this.clean && clean.isInDram(entry)) visit(policy.keyOf(entry));
     });
   }
 
-  eachSlot(visit: (slot: number, state: number) => void): Promise<void> {
-    const { state, count } = this.buffer.slots;
-    return this.inTurns(count, (slot) => visit(slot, state[slot]));
-  }
-
-  /** Tells the policy of the held pages of these volumes. */
-  restoreDirty(isWanted: (volume: Volume) => boolean): Promise<void> {
-    return this.eachSlot((slot, state) => {
-      if (state !== SlotState.Held || !isWanted(this.buffer.volumeOf(slot))) return;
-      this.policy.restoreDirty(this.buffer.slots.keyOf(slot));
-    });
-  }
-
-  /** Puts a new policy in charge. It starts with no clean pages; follow with `restoreDirty`. */
+  /** Puts a new policy in charge. It knows no page, so follow with `restoreHeld`. It throws before it changes anything. */
   async replacePolicy(settings: SettingTexts): Promise<void> {
-    const [policy, store] = this.createPolicy(settings);
-    this.clean.suspended = true;
-    await this.eachBoundEntry((entry) => this.clean.unbind(entry));
+    const created = this.create(settings);
     this.carried = this.counters();
-    this.policy = policy;
-    this.store?.giveRoomBack();
-    this.store = store;
-    this.nvramPages = this.buffer.budget.policyPages;
-    this.clean.usePolicy(policy);
-    this.clean.suspended = false;
-    this.claimStoreRoom();
+    this.clean.retire();
+    this.frames.freeAll();
+    this.segments?.giveRoomBack();
+    [this.planner, this.clean, this.segments] = created;
+    this.nvramPages = this.store.budget.policyPages;
+    await this.store.shedClean(Infinity);
+    this.makeRoomForSegments();
   }
 
-  /** Gets the segment store its slots, a part at each call: dirty pages that lie there are written back. */
-  tendStore(): void {
-    const { buffer } = this;
-    this.claimStoreRoom();
-    if (!this.store?.hasRoom) return;
-    const end = Math.min(buffer.slots.count, this.vacating + STORE_LOOKS);
-    for (let left = PAGES_PER_TURN; this.vacating < end && left > 0; this.vacating++) {
-      if (buffer.slots.state[this.vacating] !== SlotState.Held || buffer.volumeOf(this.vacating).account.stuck)
-        continue;
-      this.policy.clean(buffer.slots.keyOf(this.vacating));
-      buffer.release(this.vacating);
-      left--;
-    }
+  /** A part at each call. */
+  makeRoomForSegments(): void {
+    this.segments?.takeRoom(PAGES_PER_TURN, (key) => {
+      if (this.store.isRecorded(key)) this.release(key);
+      else this.store.invalidate(key);
+    });
   }
 
   /** Moves N towards its full size less the pages that cannot be written. */
   withhold(stuckPages: number): void {
-    const goal = Math.max(1, this.buffer.budget.policyPages - stuckPages);
+    const goal = Math.max(1, this.store.budget.policyPages - stuckPages);
     if (goal === this.nvramPages) return;
     this.nvramPages = Math.max(goal, this.nvramPages - 2 * PAGES_PER_TURN);
     this.policy.resize(this.nvramPages);
   }
 
-  private claimStoreRoom(): void {
-    const { store, clean } = this;
-    if (!store || store.hasRoom || !store.takeRoom()) return;
-    this.vacating = store.firstSlot;
-    clean.shed(clean.boundSlots);
-  }
-
-  private createPolicy(settings: SettingTexts): [Policy, NvramStore | undefined] {
-    const { buffer, dramPages, geometryOf } = this;
-    const listener: PolicyListener = {
-      writeBack(firstKey, pages) {
-        for (let key = firstKey; key < firstKey + pages; key++) buffer.release(buffer.slots.find(key));
-      },
-      dropped: (entry) => this.clean.unbind(entry),
-      moved: (entry, to) => this.clean.move(entry, to),
-    };
-    const nvramPages = buffer.budget.policyPages;
-    const bytesOf = (entry: number): Uint8Array | undefined => {
-      const frame = this.clean.frameOf(entry);
-      return frame === NO_FRAME ? undefined : this.clean.frames.view(frame);
-    };
-    let store: NvramStore | undefined;
-    const storeHost: StoreHost = {
-      segmentPages: this.segmentPages,
-      open: (plan) => (store = new NvramStore(plan, buffer, this.scratch, bytesOf)),
-    };
-    const policy = findPolicy(settings.policy).create({
+  private create(settings: SettingTexts): [Planner, CleanPages, Segments | undefined] {
+    const { store, scratch, dramPages, traitsOf, queue, streamUnitBytes, segmentPages } = this.options;
+    let segments: Segments | undefined;
+    const planner = new Planner(findPolicy(settings.policy), {
       dramPages,
-      nvramPages,
-      listener,
+      nvramPages: store.budget.policyPages,
       settings,
-      geometryOf,
-      storeHost,
+      traitsOf,
+      streamUnitBytes,
+      listener: {
+        writeBack(firstKey, pages) {
+          for (let key = firstKey; key < firstKey + pages; key++) queue(key);
+        },
+        dropped: (entry) => clean.drop(entry),
+        moved: (entry, to) => clean.move(entry, to),
+      },
+      storeHost: {
+        segmentPages,
+        open: (plan) => (segments = store.openSegments(plan, (entry) => clean.bytesOf(entry))),
+      },
     });
-    return [policy, store];
-  }
-
-  private async inTurns(count: number, step: (index: number) => void): Promise<void> {
-    for (let first = 0; first < count; first += PAGES_PER_TURN) {
-      if (first > 0) await sleep(this.clock, 0);
-      for (let index = first; index < Math.min(count, first + PAGES_PER_TURN); index++) step(index);
-    }
+    const clean: CleanPages = new CleanPages(planner.policy, this.frames, store, scratch);
+    return [planner, clean, segments];
   }
 }

@@ -1,128 +1,75 @@
-/**
- * Changes that go straight to the array. The caller holds the range.
- *
- * A page whose header is not durably gone would come back after a crash and hide such a change, so it goes through the
- * buffer after all, and a trim leaves it alone: the fourth ordering rule.
- */
-import type { CallOptions, Extent } from '../../block/block-device.js';
-import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
+/** Hosts' changes that go straight to the array. The caller holds the range, and no page of it is recorded. */
+import { asBlockError } from '../../base/errors.js';
+import { pageAfter, pageAt } from '../../block/page.js';
+import { type Scratch, slice } from '../../linux/scratch.js';
 import type { ArrayPort } from '../array/array-port.js';
-import type { BufferedWriter } from '../../store/pages/dirty-writer.js';
-import type { Cache } from '../memory/placement.js';
-import { part } from '../../linux/scratch.js';
-import { NO_SLOT } from '../../store/space/slot-table.js';
-import { runSteps } from '../../base/steps.js';
-import type { Volume } from '../volumes/volume.js';
+import type { Pace } from '../array/pace.js';
+import type { Placement } from '../memory/placement.js';
 
-/** The most pages, slots or entries that one step looks at. */
-const LOOKS_PER_STEP = 65536;
-
-interface Stretch {
-  readonly fromByte: number;
-  readonly toByte: number;
-  readonly hasHeaders: boolean;
+export interface DirectWriterOptions {
+  readonly firstKey: number;
+  readonly placement: Pick<Placement, 'forget'>;
+  readonly array: ArrayPort;
+  readonly pace: Pace;
+  readonly scratch: Scratch;
 }
 
 export class DirectWriter {
-  constructor(
-    private readonly cache: Cache,
-    private readonly volume: Volume,
-    private readonly array: ArrayPort,
-    private readonly buffered: BufferedWriter,
-  ) {}
+  constructor(private readonly options: DirectWriterOptions) {}
 
-  /**
-   * No data means zeroes. With `durable`, the array is flushed before this resolves. Resolves to true if some pages
-   * went through the buffer.
-   */
-  async write(
+  /** No data means zeroes. The array gets a copy, so that the host has its buffer back even if the array hangs. */
+  write(
     offsetBytes: number,
     lengthBytes: number,
     data: Uint8Array | undefined,
-    durable: boolean,
-    options: CallOptions | undefined,
-  ): Promise<boolean> {
-    const { epoch } = this.array;
-    let [usedBuffer, usedArray] = [false, false];
-    for (const { fromByte, toByte, hasHeaders } of this.stretches(offsetBytes, offsetBytes + lengthBytes)) {
-      const piece = data && part(data, fromByte - offsetBytes, toByte - offsetBytes);
-      if (hasHeaders)
-        await runSteps(this.buffered.write(fromByte, toByte - fromByte, piece, false, options?.cancellation));
-      else await this.thenForget(fromByte, toByte, this.array.write(fromByte, toByte - fromByte, piece, options));
-      usedBuffer ||= hasHeaders;
-      usedArray ||= !hasHeaders;
-    }
-    if (usedArray && durable) await this.flushOrForget(offsetBytes, offsetBytes + lengthBytes, epoch);
-    else if (usedArray) this.array.owe(epoch);
-    return usedBuffer;
+    keepAllocated?: boolean,
+  ): Promise<void> {
+    const { array, scratch } = this.options;
+    return this.change(offsetBytes, lengthBytes, () => {
+      if (!data) return array.write(offsetBytes, lengthBytes, undefined, keepAllocated);
+      const copy = scratch.take(pageAfter(lengthBytes));
+      copy.set(data);
+      return array.write(offsetBytes, lengthBytes, slice(copy, 0, lengthBytes)).finally(() => scratch.give(copy));
+    });
   }
 
-  /** Whole pages only. */
-  async trim(offsetBytes: number, lengthBytes: number): Promise<void> {
-    const [start, end] = [pageAfter(offsetBytes) * PAGE_BYTES, pageAt(offsetBytes + lengthBytes) * PAGE_BYTES];
-    for (const { fromByte, toByte, hasHeaders } of this.stretches(start, end)) {
-      if (!hasHeaders) await this.thenForget(fromByte, toByte, this.array.trim(fromByte, toByte - fromByte));
-    }
-  }
-
-  /** Keeps clean copies of the whole pages of a write that the array has taken. */
-  keep(offsetBytes: number, data: Uint8Array): void {
-    const { policy, clean, buffer } = this.cache;
-    for (let page = pageAfter(offsetBytes); page < pageAt(offsetBytes + data.length); page++) {
-      const key = this.volume.firstKey + page;
-      if (this.volume.removed || buffer.slots.find(key) !== NO_SLOT) continue;
-      const entry = policy.write(key);
-      clean.unbind(entry);
-      policy.clean(key);
-      const at = page * PAGE_BYTES - offsetBytes;
-      if (policy.find(key) === entry) clean.fill(entry, policy.tierOf(entry), part(data, at, at + PAGE_BYTES));
-    }
-  }
-
-  /** Pages with headers are data. They are looked up first: one that is written back meanwhile shows on the array. */
-  async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
-    const [{ toByte, hasHeaders }] = this.stretches(offsetBytes, offsetBytes + lengthBytes);
-    if (hasHeaders) return [{ lengthBytes: toByte - offsetBytes, hole: false, zero: false }];
-    return this.array.backing.extents(offsetBytes, toByte - offsetBytes);
-  }
-
-  /** Afterwards, and after a failure too: a read that ran beside the change may have kept the old bytes. */
-  private async thenForget(fromByte: number, toByte: number, change: Promise<void>): Promise<void> {
-    try {
-      await change;
-    } finally {
-      this.cache.forget(this.volume.firstKey + pageAt(fromByte), this.volume.firstKey + pageAfter(toByte));
-    }
+  trim(offsetBytes: number, lengthBytes: number): Promise<void> {
+    return this.change(offsetBytes, lengthBytes, () => this.options.array.trim(offsetBytes, lengthBytes));
   }
 
   /** After a failed flush, what was read back in the meantime may not be what the array keeps. */
-  private async flushOrForget(fromByte: number, toByte: number, epoch: number): Promise<void> {
-    try {
-      await this.array.flushSince(epoch);
-    } catch (error) {
-      for (const stretch of this.stretches(fromByte, toByte)) {
-        if (!stretch.hasHeaders) await this.thenForget(stretch.fromByte, stretch.toByte, Promise.resolve());
-      }
+  flush(offsetBytes: number, lengthBytes: number, epoch: number): Promise<void> {
+    const flushing = this.flushArray(epoch).catch(async (error) => {
+      await this.forget(offsetBytes, lengthBytes);
       throw error;
-    }
+    });
+    return this.reported(flushing);
   }
 
-  /** Cuts a range where headers begin and end, and, in a large cache, into pieces that are quick to look up. */
-  private *stretches(fromByte: number, endByte: number): Generator<Stretch, void> {
-    const { buffer, policy } = this.cache;
-    const { firstKey } = this.volume;
-    const stepPages = Math.max(buffer.slots.count, policy.entryLimit) <= LOOKS_PER_STEP ? Infinity : LOOKS_PER_STEP;
-    for (let position = fromByte; position < endByte;) {
-      const stepEnd = Math.min(endByte, (pageAt(position) + stepPages) * PAGE_BYTES);
-      const keys = buffer.slots.keysIn(firstKey + pageAt(position), firstKey + pageAfter(stepEnd));
-      for (let index = 0; position < stepEnd;) {
-        const hasHeaders = keys[index] === firstKey + pageAt(position);
-        let endPage = index < keys.length ? keys[index] - firstKey : Infinity;
-        while (hasHeaders && keys[index] === firstKey + endPage) [index, endPage] = [index + 1, endPage + 1];
-        const toByte = Math.min(stepEnd, endPage * PAGE_BYTES);
-        yield { fromByte: position, toByte, hasHeaders };
-        position = toByte;
-      }
-    }
+  private flushArray(epoch: number): Promise<void> {
+    return this.options.array.flushSince(epoch);
+  }
+
+  /** Clean pages go afterwards, however late and after a failure too: a read beside the change may have kept them. */
+  private change(offsetBytes: number, lengthBytes: number, send: () => Promise<void>): Promise<void> {
+    const { array, pace } = this.options;
+    const refusal = array.refusal([pageAt(offsetBytes), pageAfter(offsetBytes + lengthBytes)]);
+    if (refusal) return Promise.reject(refusal);
+    pace.noteArrayUse();
+    return this.reported(send().finally(() => this.forget(offsetBytes, lengthBytes)));
+  }
+
+  private forget(offsetBytes: number, lengthBytes: number): Promise<void> {
+    const { placement, firstKey } = this.options;
+    return placement.forget(firstKey + pageAt(offsetBytes), firstKey + pageAfter(offsetBytes + lengthBytes));
+  }
+
+  private reported(work: Promise<void>): Promise<void> {
+    const { array } = this.options;
+    work.then(
+      () => array.noteHostChange(undefined),
+      (error) => array.noteHostChange(asBlockError(error)),
+    );
+    return array.inTime(work);
   }
 }

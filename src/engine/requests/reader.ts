@@ -1,191 +1,191 @@
-/** A host's read: hits are copied at once, and each gap between them is one read of the array. */
+/**
+ * A host's read. One pass over its pages copies the hits and notes the gaps. All gaps then come from one read of the
+ * array, across whatever is cached between them, and as much wider as the planner says.
+ */
 import { BlockError } from '../../base/errors.js';
+import { allDone, type Completion, ignore, runSteps, type Steps } from '../../base/steps.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
-import { NO_ENTRY } from '../../policy/contract/policy.js';
-import type { ArrayPort } from '../array/array-port.js';
-import type { Cache } from '../memory/placement.js';
-import { NO_FRAME } from '../memory/frames.js';
-import { followersInFrames, followersInSlots } from '../memory/neighbours.js';
-import { part } from '../../linux/scratch.js';
 import { eachStretch, sectorMask } from '../../block/sectors.js';
-import type { NvramStore } from '../../store/segments/segment-ring.js';
-import { NO_SLOT } from '../../store/space/slot-table.js';
-import { allDone, runSteps, type Steps, type Completion } from '../../base/steps.js';
-import type { Volume } from '../volumes/volume.js';
-import { DamagedSlot } from '../../store/pages/slot-store.js';
+import { type Scratch, slice } from '../../linux/scratch.js';
+import { type Intent, READ_AHEAD } from '../../policy/contract/intent.js';
+import { NO_ENTRY } from '../../policy/contract/policy.js';
+import { DamagedPage, type Segments, type Store, type StoreVolume } from '../../store/store.js';
+import type { ArrayPort } from '../array/array-port.js';
+import type { Pace } from '../array/pace.js';
+import type { Placement } from '../memory/placement.js';
+import type { Fetch, Fetcher } from './fetcher.js';
 
-/** Consecutive pages that need the array. */
+/** Consecutive bytes that the array must supply: from a fetch that is under way, or else from this read's own. */
 interface Gap {
-  readonly firstPage: number;
-  endPage: number;
-  readonly ticket: number;
-  /** Dirty sectors to lay over the array's. They are read now, since by then they may have been written back. */
-  readonly overlays: { page: number; valid: number; bytes: Uint8Array; reading: Completion }[];
+  readonly fromByte: number;
+  toByte: number;
+  readonly fetch: Fetch | undefined;
+  /** Dirty sectors to lay over the array's. They are read at once, since they may be written back and gone later. */
+  readonly overlays: { page: number; sectors: number; bytes: Uint8Array; reading: Completion }[];
+}
+
+export interface ReaderOptions {
+  readonly store: Pick<Store, 'wholePages' | 'sectorsOf' | 'lostSectorsOf' | 'isRecorded' | 'read'>;
+  readonly pages: Pick<StoreVolume, 'index' | 'firstKey' | 'record'>;
+  readonly placement: Placement;
+  readonly fetcher: Fetcher;
+  readonly array: Pick<ArrayPort, 'refusal'>;
+  readonly pace: Pace;
+  readonly scratch: Scratch;
+  /** The error for any read, once the volume's keys may have gone to another. */
+  readonly closedError: () => BlockError | undefined;
 }
 
 export class Reader {
-  constructor(
-    private readonly cache: Cache,
-    private readonly volume: Volume,
-    private readonly array: ArrayPort,
-  ) {}
+  constructor(private readonly options: ReaderOptions) {}
 
-  /** Unless `counts`, the policy does not hear of the access, and takes in no new page. */
-  read(offsetBytes: number, into: Uint8Array, counts: boolean): Completion {
-    // A read that waited, or is tried again, may find that the volume's keys have gone to another.
-    if (this.volume.removed) return Promise.reject(this.volume.closedError());
-    const { policy, clean, buffer, store } = this.cache;
-    const { slots } = buffer;
-    const endBytes = offsetBytes + into.length;
-    let pending: Completion[] | undefined;
-    let gap: Gap | undefined;
-
-    for (let page = pageAt(offsetBytes), position = offsetBytes; position < endBytes; page++) {
-      const from = position - page * PAGE_BYTES;
-      const to = Math.min(PAGE_BYTES, endBytes - page * PAGE_BYTES);
-      const at = position - offsetBytes;
-      position += to - from;
-      const key = this.volume.firstKey + page;
-      const entry = counts ? policy.read(key) : policy.find(key);
-
-      const frame = entry === NO_ENTRY ? NO_FRAME : clean.frameOf(entry);
-      if (frame !== NO_FRAME) {
-        const followers = followersInFrames(this.cache, key, frame, endBytes - position);
-        into.set(clean.frames.view(frame, from, to + followers * PAGE_BYTES), at);
-        if (counts) this.countFollowers(key, followers);
-        page += followers;
-        position += followers * PAGE_BYTES;
-        continue;
-      }
-
-      const cleanSlot = entry === NO_ENTRY ? NO_SLOT : clean.slotOf(entry);
-      const slot = cleanSlot === NO_SLOT ? slots.find(key) : cleanSlot;
-      const wanted = sectorMask(from, to);
-      let completion: Completion;
-      const inSlot = slot !== NO_SLOT && (slot === cleanSlot || (slots.valid[slot] & wanted) === wanted);
-      const followers = inSlot && from === 0 ? followersInSlots(this.cache, key, slot, endBytes - position) : 0;
-      if (followers > 0) {
-        completion = this.readRun(slot, page, part(into, at, at + (1 + followers) * PAGE_BYTES));
-        if (counts) this.countFollowers(key, followers);
-        page += followers;
-        position += followers * PAGE_BYTES;
-      } else if (inSlot) {
-        completion = this.readSlot(slot, slot === cleanSlot, page, from, part(into, at, at + to - from));
-      } else if (slot !== NO_SLOT && (slots.lost[slot] & wanted) !== 0) {
-        completion = Promise.reject(this.lostError(page));
-      } else if (slot === NO_SLOT && store?.has(key)) {
-        completion = runSteps(this.readStored(store, entry, page, from, part(into, at, at + to - from)));
-      } else {
-        if (gap?.endPage !== page) {
-          completion = gap && this.readGap(gap, offsetBytes, into);
-          gap = { firstPage: page, endPage: page, ticket: clean.newTicket(), overlays: [] };
-        }
-        this.widen(gap, entry, slot, wanted);
-      }
-      if (completion) (pending ??= []).push(completion);
-    }
-
-    if (gap) (pending ??= []).push(this.readGap(gap, offsetBytes, into));
-    return pending && (pending.length === 1 ? pending[0] : allDone(pending));
-  }
-
-  /** Only once their bytes are copied or pinned: the policy may move any page at each access. */
-  private countFollowers(key: number, followers: number): void {
-    for (let next = 1; next <= followers; next++) this.cache.policy.read(key + next);
-  }
-
-  private widen(gap: Gap, entry: number, slot: number, wanted: number): void {
-    const { clean, buffer, scratch } = this.cache;
-    const page = gap.endPage++;
-    if (slot === NO_SLOT) return entry === NO_ENTRY ? undefined : clean.expect(entry, gap.ticket);
-    const valid = buffer.slots.valid[slot] & wanted;
-    if (valid === 0) return;
-    const bytes = scratch.take();
-    gap.overlays.push({ page, valid, bytes, reading: buffer.read(slot, bytes) });
-  }
-
-  /** After a failure each page is read alone, which finds the bad one and deals with it. */
-  private readRun(firstSlot: number, firstPage: number, into: Uint8Array): Completion {
-    return this.cache.buffer.readRun(firstSlot, into)?.catch(() => {
-      const readings: Completion[] = [];
-      for (let at = 0; at < into.length; at += PAGE_BYTES) {
-        readings.push(this.read(firstPage * PAGE_BYTES + at, part(into, at, at + PAGE_BYTES), false));
-      }
-      return allDone(readings);
-    });
-  }
-
-  private readSlot(slot: number, isClean: boolean, page: number, fromByte: number, into: Uint8Array): Completion {
-    const { buffer, scratch } = this.cache;
-    const whole = into.length === PAGE_BYTES ? into : scratch.take();
-    const reading = buffer.read(slot, whole);
-    if (reading === undefined) return whole === into ? undefined : this.copyOut(whole, fromByte, into);
-    return reading.then(
-      () => (whole === into ? undefined : this.copyOut(whole, fromByte, into)),
-      (error) => {
-        // A clean page can be read again from the array. A damaged dirty one is now marked, and says so itself.
-        if (!isClean && !(error instanceof DamagedSlot)) throw error;
-        const entry = this.cache.policy.find(this.volume.firstKey + page);
-        if (entry !== NO_ENTRY) this.cache.clean.unbind(entry);
-        return this.read(page * PAGE_BYTES + fromByte, into, false);
-      },
+  /** With no intent, the policy does not hear of the read, and takes in no new page. */
+  read(offsetBytes: number, into: Uint8Array, intent: Intent | undefined): Completion {
+    // A page that turns out to be damaged is gone from the store, or marked, so a second look finds what to do instead.
+    return this.gather(offsetBytes, into, intent)?.catch((error) =>
+      error instanceof DamagedPage ? this.read(offsetBytes, into, undefined) : Promise.reject(error),
     );
   }
 
-  private *readStored(store: NvramStore, entry: number, page: number, fromByte: number, into: Uint8Array): Steps {
-    const { clean, scratch } = this.cache;
-    const key = this.volume.firstKey + page;
-    const [whole, ticket] = [scratch.take(), clean.newTicket()];
-    if (entry !== NO_ENTRY) clean.expect(entry, ticket);
-    if (yield* store.read(key, whole)) {
-      clean.deliver(key, ticket, whole);
-      return this.copyOut(whole, fromByte, into);
+  private gather(offsetBytes: number, into: Uint8Array, intent: Intent | undefined): Completion {
+    const { store, placement, pages, fetcher } = this.options;
+    const closed = this.options.closedError();
+    if (closed) return Promise.reject(closed);
+    const { planner, clean, segments } = placement;
+    const endBytes = offsetBytes + into.length;
+    let pending: Completion[] | undefined;
+    let gaps: Gap[] | undefined;
+
+    for (let page = pageAt(offsetBytes), position = offsetBytes; position < endBytes; page++) {
+      const key = pages.firstKey + page;
+      const from = position - page * PAGE_BYTES;
+      const to = Math.min(PAGE_BYTES, endBytes - page * PAGE_BYTES);
+      const at = position - offsetBytes;
+      const entry = intent === undefined ? planner.policy.find(key) : planner.read(key, intent);
+      let followers = 0;
+      let completion: Completion;
+
+      if (clean.isInDram(entry)) {
+        followers = clean.copyOut(key, entry, from, into, at);
+      } else if (from === 0 && (followers = store.wholePages(key, pageAt(endBytes - position)) - 1) >= 0) {
+        completion = store.read(key, slice(into, at, at + (1 + followers) * PAGE_BYTES));
+      } else {
+        followers = 0;
+        const [wanted, sectors] = [sectorMask(from, to), store.sectorsOf(key)];
+        if ((sectors & wanted) === wanted) {
+          completion = runSteps(this.readPartOfPage(key, from, slice(into, at, at + to - from)));
+        } else if ((store.lostSectorsOf(key) & wanted) !== 0) {
+          completion = Promise.reject(this.lostError(page));
+        } else if (segments?.has(key) && !store.isRecorded(key)) {
+          completion = runSteps(this.readFromSegments(segments, key, entry, from, slice(into, at, at + to - from)));
+        } else {
+          this.addGap((gaps ??= []), position, position + to - from, fetcher.underWay(entry), sectors & wanted);
+        }
+      }
+
+      if (completion) (pending ??= []).push(completion);
+      // Only now that their bytes are copied or pinned: the policy may move any page at each access.
+      for (let next = 1; next <= followers && intent !== undefined; next++) planner.read(key + next, intent);
+      page += followers;
+      position += to - from + followers * PAGE_BYTES;
     }
-    scratch.give(whole);
-    const reading = this.read(page * PAGE_BYTES + fromByte, into, false);
-    if (reading) yield reading;
+
+    if (gaps) (pending ??= []).push(...this.fillGaps(gaps, offsetBytes, into, intent !== undefined));
+    else if (intent !== undefined) this.fetch(offsetBytes, endBytes, endBytes, endBytes, true);
+    return pending && (pending.length === 1 ? pending[0] : allDone(pending));
   }
 
-  private copyOut(page: Uint8Array, fromByte: number, into: Uint8Array): undefined {
-    into.set(part(page, fromByte, fromByte + into.length));
-    this.cache.scratch.give(page);
+  private addGap(gaps: Gap[], fromByte: number, toByte: number, fetch: Fetch | undefined, sectors: number): void {
+    const { store, scratch, pages } = this.options;
+    let gap = gaps.at(-1);
+    if (gap?.toByte === fromByte && gap.fetch === fetch) gap.toByte = toByte;
+    else gaps.push((gap = { fromByte, toByte, fetch, overlays: [] }));
+    if (sectors === 0) return;
+    const [page, bytes] = [pageAt(fromByte), scratch.take()];
+    gap.overlays.push({ page, sectors, bytes, reading: store.read(pages.firstKey + page, bytes) });
   }
 
-  private async readGap(gap: Gap, offsetBytes: number, into: Uint8Array): Promise<void> {
-    const { clean, scratch } = this.cache;
-    const gapStart = gap.firstPage * PAGE_BYTES;
-    const { sizeBytes } = this.array.backing.info;
-    const gapEnd = Math.min(gap.endPage * PAGE_BYTES, sizeBytes);
-    const [from, to] = [Math.max(gapStart, offsetBytes), Math.min(gap.endPage * PAGE_BYTES, offsetBytes + into.length)];
-    if (to > sizeBytes) {
-      await Promise.allSettled(gap.overlays.map((overlay) => overlay.reading));
-      throw new BlockError('EIO', `the backing of volume ${this.volume.name} has shrunk to ${sizeBytes} bytes`);
+  private fillGaps(gaps: readonly Gap[], offsetBytes: number, into: Uint8Array, planned: boolean): Completion[] {
+    const { array, pace, fetcher } = this.options;
+    const endBytes = offsetBytes + into.length;
+    const refusal = array.refusal();
+    const own = gaps.filter((gap) => !gap.fetch);
+    const [fromByte, toByte] = own.length > 0 ? [own[0].fromByte, own.at(-1)!.toByte] : [endBytes, endBytes];
+    const fetch = refusal ? undefined : this.fetch(offsetBytes, endBytes, fromByte, toByte, planned);
+    pace.noteArrayUse();
+    return gaps.map((gap) => {
+      const target = slice(into, gap.fromByte - offsetBytes, gap.toByte - offsetBytes);
+      const copied = refusal ? Promise.reject(refusal) : fetcher.copy(gap.fetch ?? fetch!, gap.fromByte, target);
+      return gap.overlays.length === 0 ? copied : this.overlay(gap, copied, target);
+    });
+  }
+
+  /** Starts the array read for a request's missing span, which may be empty, with whatever is to be read beside it. */
+  private fetch(
+    offsetBytes: number,
+    endBytes: number,
+    fromByte: number,
+    toByte: number,
+    planned: boolean,
+  ): Fetch | undefined {
+    const { placement, pages, fetcher } = this.options;
+    const { planner } = placement;
+    const endKey = pages.firstKey + pageAfter(toByte);
+    const firstKey = fromByte < toByte ? pages.firstKey + pageAt(fromByte) : endKey;
+    const plan = planned ? planner.planFetch(firstKey, endKey) : undefined;
+    if (!plan || !fetcher.hasRoomFor(plan.endKey - plan.firstKey) || this.options.array.refusal()) {
+      return firstKey < endKey ? fetcher.start(firstKey, endKey) : undefined;
     }
-    const target = part(into, from - offsetBytes, to - offsetBytes);
-    const bounce = from === gapStart && to === gapEnd ? undefined : scratch.take(pageAfter(gapEnd - gapStart));
-    const bytes = bounce ? part(bounce, 0, gapEnd - gapStart) : target;
+    const [askedFirst, askedEnd] = [pages.firstKey + pageAt(offsetBytes), pages.firstKey + pageAfter(endBytes)];
+    for (let key = plan.firstKey; key < plan.endKey; key++) {
+      const isAsked = key >= askedFirst && key < askedEnd;
+      if (!isAsked && planner.policy.find(key) === NO_ENTRY) planner.read(key, READ_AHEAD);
+    }
+    if (firstKey < endKey) return fetcher.start(plan.firstKey, plan.endKey);
+    this.options.pace.noteArrayUse();
+    fetcher.load(plan.firstKey, plan.endKey)?.catch(ignore);
+  }
+
+  private async overlay({ fromByte, overlays }: Gap, copied: Promise<void>, target: Uint8Array): Promise<void> {
     try {
-      await allDone([this.array.read(gapStart, bytes), ...gap.overlays.map((overlay) => overlay.reading)]);
-      // A last page that the volume only partly covers is never kept: the volume may grow.
-      for (let at = 0; at + PAGE_BYTES <= bytes.length; at += PAGE_BYTES) {
-        const key = this.volume.firstKey + gap.firstPage + at / PAGE_BYTES;
-        clean.deliver(key, gap.ticket, part(bytes, at, at + PAGE_BYTES));
+      await allDone([copied, ...overlays.map(({ reading }) => reading)]);
+      for (const { page, sectors, bytes } of overlays) {
+        eachStretch(sectors, (from, to) => target.set(slice(bytes, from, to), page * PAGE_BYTES + from - fromByte));
       }
-      for (const { page, valid, bytes: dirty } of gap.overlays) {
-        eachStretch(valid, (start, end) => bytes.set(part(dirty, start, end), page * PAGE_BYTES - gapStart + start));
-      }
-      if (bounce) target.set(part(bytes, from - gapStart, to - gapStart));
-    } catch (error) {
-      if (!(error instanceof DamagedSlot)) throw error;
-      await this.read(from, target, false);
     } finally {
-      if (bounce) scratch.give(bounce);
-      for (const overlay of gap.overlays) scratch.give(overlay.bytes);
+      for (const { bytes } of overlays) this.options.scratch.give(bytes);
+    }
+  }
+
+  private *readPartOfPage(key: number, fromByte: number, into: Uint8Array): Steps {
+    const { store, scratch } = this.options;
+    const page = scratch.take();
+    try {
+      const reading = store.read(key, page);
+      if (reading) yield reading;
+      into.set(slice(page, fromByte, fromByte + into.length));
+    } finally {
+      scratch.give(page);
+    }
+  }
+
+  private *readFromSegments(segments: Segments, key: number, entry: number, fromByte: number, into: Uint8Array): Steps {
+    const { placement, scratch } = this.options;
+    const { clean } = placement;
+    const [page, ticket] = [scratch.take(), clean.newTicket()];
+    if (entry !== NO_ENTRY) placement.expect(key, entry, ticket);
+    try {
+      if (!(yield* segments.read(key, page))) throw new DamagedPage();
+      clean.deliver(key, ticket, page);
+      into.set(slice(page, fromByte, fromByte + into.length));
+    } finally {
+      scratch.give(page);
     }
   }
 
   private lostError(page: number): BlockError {
-    const where = `volume ${this.volume.name}, bytes ${page * PAGE_BYTES} to ${(page + 1) * PAGE_BYTES - 1}`;
+    const { name } = this.options.pages.record.facts;
+    const where = `volume ${name}, bytes ${page * PAGE_BYTES} to ${(page + 1) * PAGE_BYTES - 1}`;
     return new BlockError('EIO', `dirty data was damaged on the cache device (${where}); writing it anew ends this`);
   }
 }

@@ -1,131 +1,255 @@
-/** Sends each of a host's changes its way: by the volume's mode, its length, and whether it is part of a stream. */
-import type { CallOptions } from '../../block/block-device.js';
-import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
+/**
+ * Sends each of a host's changes its way: by the volume's mode, its length, and whether it is part of a stream. The
+ * caller holds the range.
+ *
+ * A recorded page would come back after a crash and hide whatever went straight to the array. So such a page goes
+ * through the store in every mode, and a trim leaves it alone: the rule "no way around a recorded page".
+ */
+import { type Clock, sleep } from '../../base/clock.js';
+import { BlockError } from '../../base/errors.js';
+import type { Completion } from '../../base/steps.js';
+import type { CallOptions, Extent } from '../../block/block-device.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
+import { slice } from '../../linux/scratch.js';
+import { DEMAND, type Intent, STREAM } from '../../policy/contract/intent.js';
+import type { PutObserver, Store, StoreVolume } from '../../store/store.js';
 import type { ArrayPort } from '../array/array-port.js';
-import { BufferedWriter } from '../../store/pages/dirty-writer.js';
-import type { Cache } from '../memory/placement.js';
-import { DirectWriter } from './direct-writer.js';
-import { part } from '../../linux/scratch.js';
-import { isDirty, NO_SLOT, SlotState } from '../../store/space/slot-table.js';
-import { runSteps, type Completion } from '../../base/steps.js';
-import type { Tuning } from '../tuning.js';
-import type { Volume } from '../volumes/volume.js';
 import type { WriteBack } from '../array/write-back.js';
+import type { Placement } from '../memory/placement.js';
+import type { DirectWriter } from './direct-writer.js';
+
+/** What each cache mode does. A new mode is a row here. */
+export const MODES = {
+  'write-back': { buffersWrites: true, keepsWrites: true, keepsReads: true },
+  'write-through': { buffersWrites: false, keepsWrites: true, keepsReads: true },
+  'write-around': { buffersWrites: false, keepsWrites: false, keepsReads: true },
+  'pass-through': { buffersWrites: false, keepsWrites: false, keepsReads: false },
+} as const;
+export type Mode = (typeof MODES)[keyof typeof MODES];
+
+/** The longest requests to the array. Each must end within the time limit, and data is copied for it. */
+const MAX_DATA_BYTES = 32 * 2 ** 20;
+const MAX_ZERO_BYTES = 64 * 2 ** 20;
+const MAX_TRIM_BYTES = 2 ** 30;
+
+export interface WriteCounters {
+  pageWrites: number;
+  writeHits: number;
+  bypassedBytes: number;
+}
+
+export interface WriterOptions {
+  readonly store: Pick<Store, 'health' | 'settle' | 'isRecorded' | 'sectorsOf' | 'lostSectorsOf'>;
+  readonly pages: StoreVolume;
+  readonly placement: Placement;
+  readonly direct: DirectWriter;
+  readonly array: ArrayPort;
+  readonly writeBack: WriteBack;
+  readonly counters: WriteCounters;
+  readonly clock: Clock;
+  readonly mode: () => Mode;
+  /** Longer zeroes go straight to the array. */
+  readonly bufferedZeroBytes: number;
+  readonly closedError: () => BlockError | undefined;
+}
+
+interface Stretch {
+  readonly fromByte: number;
+  readonly toByte: number;
+  readonly isRecorded: boolean;
+}
 
 export class Writer {
-  readonly direct: DirectWriter;
-  private readonly buffered: BufferedWriter;
+  private readonly observers: Record<typeof DEMAND | typeof STREAM, PutObserver>;
 
-  constructor(
-    private readonly cache: Cache,
-    private readonly volume: Volume,
-    private readonly array: ArrayPort,
-    private readonly writeBack: WriteBack,
-    private readonly tuning: Tuning,
-  ) {
-    this.buffered = new BufferedWriter(cache, volume);
-    this.direct = new DirectWriter(cache, volume, array, this.buffered);
+  constructor(private readonly options: WriterOptions) {
+    this.observers = { [DEMAND]: this.observerFor(DEMAND), [STREAM]: this.observerFor(STREAM) };
   }
 
-  /** No data means zeroes. The caller holds the range. */
+  /** No data means zeroes. */
   write(
     offsetBytes: number,
     lengthBytes: number,
     data: Uint8Array | undefined,
-    isStream: boolean,
-    options: CallOptions | undefined,
+    intent: Intent,
+    call: CallOptions | undefined,
   ): Completion {
-    const { failure } = this.cache.buffer.media.driver;
-    if (failure) return Promise.reject(failure);
-    if (this.volume.settings.mode !== 'write-back') {
-      return this.writeThrough(offsetBytes, lengthBytes, data, isStream, options);
+    const { store, pages, counters } = this.options;
+    if (store.health.failure) return Promise.reject(store.health.failure);
+    if (intent === STREAM) counters.bypassedBytes += lengthBytes;
+    if (!this.options.mode().buffersWrites) return this.writeThrough(offsetBytes, lengthBytes, data, intent, call);
+    if (data && intent === STREAM) return this.writeStream(offsetBytes, data, call);
+    if (data || lengthBytes <= this.options.bufferedZeroBytes) {
+      return pages.put(offsetBytes, lengthBytes, data, this.observers[DEMAND], call?.cancellation);
     }
-    if (data && isStream) return this.writeStream(offsetBytes, data, options);
-    if (data || lengthBytes <= this.tuning.bufferedZeroBytes) {
-      return runSteps(this.buffered.write(offsetBytes, lengthBytes, data, false, options?.cancellation));
-    }
-    // Flushed at once, so that in write-back mode no answered write ever depends on a later flush of the array.
-    return this.direct.write(offsetBytes, lengthBytes, undefined, true, options).then(() => undefined);
+    return this.writeDurably(offsetBytes, lengthBytes, undefined, call);
+  }
+
+  /** Whole pages only. */
+  async trim(offsetBytes: number, lengthBytes: number, call: CallOptions | undefined): Promise<void> {
+    const [start, end] = [pageAfter(offsetBytes) * PAGE_BYTES, pageAt(offsetBytes + lengthBytes) * PAGE_BYTES];
+    await this.eachStretch(start, end, MAX_TRIM_BYTES, call, ({ fromByte, toByte, isRecorded }) =>
+      isRecorded ? undefined : this.options.direct.trim(fromByte, toByte - fromByte),
+    );
+  }
+
+  /** Recorded pages are data. They are looked up first: one that is written back meanwhile shows on the array. */
+  async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
+    const { array } = this.options;
+    const [{ toByte, isRecorded }] = this.stretches(offsetBytes, offsetBytes + lengthBytes);
+    if (isRecorded) return [{ lengthBytes: toByte - offsetBytes, hole: false, zero: false }];
+    const refusal = array.refusal();
+    return refusal ? Promise.reject(refusal) : array.inTime(array.extents(offsetBytes, toByte - offsetBytes));
+  }
+
+  private observerFor(intent: Intent): PutObserver {
+    const { placement, counters } = this.options;
+    return {
+      copyOf: (key) => placement.clean.bytesOf(placement.policy.find(key)),
+      stored: (key) => {
+        const totals = placement.policy.counters;
+        const { pageWrites, writeHits } = totals;
+        placement.noteWritten(key, intent);
+        counters.pageWrites += totals.pageWrites - pageWrites;
+        counters.writeHits += totals.writeHits - writeHits;
+      },
+    };
+  }
+
+  /**
+   * An answered write must outlive the process, so a stream's small writes gather in the store until their stripe is
+   * whole. Stripes that one write covers need no gathering, and go straight to the array.
+   */
+  private writeStream(offsetBytes: number, data: Uint8Array, call: CallOptions | undefined): Completion {
+    const { pages, placement } = this.options;
+    const endByte = offsetBytes + data.length;
+    const piece = (from: number, to: number): Uint8Array => slice(data, from - offsetBytes, to - offsetBytes);
+    const gather = (from: number, to: number): Completion =>
+      pages.put(from, to - from, piece(from, to), this.observers[STREAM], call?.cancellation);
+    const end = (): undefined => void placement.planner.endStreamWrite(pages.index, offsetBytes, data.length);
+    const [first, last] = placement.planner.wholeStripes(pages.index, offsetBytes, data.length);
+    if (first === last || pages.stuck) return gather(offsetBytes, endByte)?.then(end) ?? end();
+    return (async () => {
+      await gather(offsetBytes, first);
+      // An array that is in trouble is no reason to fail a write that the store has room for.
+      await this.writeDurably(first, last - first, piece(first, last), call).catch(() => gather(first, last));
+      await gather(last, endByte);
+      end();
+    })();
+  }
+
+  /** Flushed at once, so that in write-back mode no answered write ever depends on a later flush of the array. */
+  private async writeDurably(
+    offsetBytes: number,
+    lengthBytes: number,
+    data: Uint8Array | undefined,
+    call: CallOptions | undefined,
+  ): Promise<void> {
+    const { epoch } = this.options.array;
+    const { usedArray } = await this.writeAround(offsetBytes, lengthBytes, data, call);
+    if (usedArray) await this.options.direct.flush(offsetBytes, lengthBytes, epoch);
   }
 
   private async writeThrough(
     offsetBytes: number,
     lengthBytes: number,
     data: Uint8Array | undefined,
-    isStream: boolean,
-    options: CallOptions | undefined,
+    intent: Intent,
+    call: CallOptions | undefined,
   ): Promise<void> {
-    const usedBuffer = await this.direct.write(offsetBytes, lengthBytes, data, false, options);
-    if (usedBuffer) await this.moveToArray(pageAt(offsetBytes), pageAfter(offsetBytes + lengthBytes));
-    if (data && !isStream && this.volume.settings.mode === 'write-through') this.direct.keep(offsetBytes, data);
+    const { array, pages, placement, counters } = this.options;
+    const { epoch } = array;
+    const { usedArray, storedKeys } = await this.writeAround(offsetBytes, lengthBytes, data, call);
+    if (usedArray) array.noteUnflushedWrite(epoch);
+    if (storedKeys.length > 0) await this.moveToArray(storedKeys);
+    if (!data || intent === STREAM || !this.options.mode().keepsWrites || this.options.closedError()) return;
+    const totals = placement.policy.counters;
+    const { pageWrites } = totals;
+    for (let page = pageAfter(offsetBytes); page < pageAt(offsetBytes + lengthBytes); page++) {
+      const at = page * PAGE_BYTES - offsetBytes;
+      placement.keepWritten(pages.firstKey + page, slice(data, at, at + PAGE_BYTES));
+    }
+    counters.pageWrites += totals.pageWrites - pageWrites;
   }
 
-  /** Just after a change of mode, some pages still have headers. These modes leave nothing dirty behind. */
-  private async moveToArray(firstPage: number, endPage: number): Promise<void> {
-    const { buffer } = this.cache;
-    const keys = buffer.slots.keysIn(this.volume.firstKey + firstPage, this.volume.firstKey + endPage);
-    for (const key of keys) this.releaseKey(key);
-    await this.writeBack.finishQueued();
-    if (this.writeBack.stopped) throw this.volume.closedError();
-    await buffer.committer.settle();
-    for (const key of keys) {
-      const slot = buffer.slots.find(key);
-      if (slot === NO_SLOT || buffer.slots.state[slot] === SlotState.Damaged) continue;
-      if (isDirty(buffer.slots.state[slot])) throw this.volume.explain('the write did not reach the array');
+  /** Straight to the array, but for the pages that are recorded. */
+  private async writeAround(
+    offsetBytes: number,
+    lengthBytes: number,
+    data: Uint8Array | undefined,
+    call: CallOptions | undefined,
+  ): Promise<{ usedArray: boolean; storedKeys: number[] }> {
+    const { pages, direct } = this.options;
+    const outcome = { usedArray: false, storedKeys: [] as number[] };
+    const limitBytes = data ? MAX_DATA_BYTES : MAX_ZERO_BYTES;
+    await this.eachStretch(offsetBytes, offsetBytes + lengthBytes, limitBytes, call, (stretch) => {
+      const { fromByte, toByte, isRecorded } = stretch;
+      const piece = data && slice(data, fromByte - offsetBytes, toByte - offsetBytes);
+      outcome.usedArray ||= !isRecorded;
+      if (!isRecorded) return direct.write(fromByte, toByte - fromByte, piece, call?.keepAllocated);
+      for (let page = pageAt(fromByte); page < pageAfter(toByte); page++)
+        outcome.storedKeys.push(pages.firstKey + page);
+      return pages.put(fromByte, toByte - fromByte, piece, this.observers[DEMAND], call?.cancellation);
+    });
+    return outcome;
+  }
+
+  /** Just after a change of mode, some pages are still recorded. These modes leave nothing dirty behind. */
+  private async moveToArray(keys: readonly number[]): Promise<void> {
+    const { store, placement, writeBack } = this.options;
+    for (const key of keys) placement.release(key);
+    await writeBack.finishQueued();
+    this.checkOpen(undefined);
+    await store.settle();
+    const isLeft = (key: number): boolean => store.isRecorded(key) && store.lostSectorsOf(key) === 0;
+    const isDamageOnly = !writeBack.problem && !writeBack.isStalled;
+    if (keys.some(isDamageOnly ? isLeft : (key) => store.isRecorded(key))) {
+      throw writeBack.explain('the write did not reach the array');
     }
   }
 
-  /**
-   * An answered write must outlive the process, so a stream's small writes gather in NVRAM until their stripe is
-   * whole. Stripes that one write covers need no gathering, and go straight to the array.
-   */
-  private async writeStream(offsetBytes: number, data: Uint8Array, options: CallOptions | undefined): Promise<void> {
-    const geometry = this.streamGeometry();
-    const endByte = offsetBytes + data.length;
-    const firstBoundary = stripeEndAfter(geometry, offsetBytes + stripeBytes(geometry) - 1) - stripeBytes(geometry);
-    const lastBoundary = stripeEndAfter(geometry, endByte) - stripeBytes(geometry);
-    const piece = (fromByte: number, toByte: number): Uint8Array =>
-      part(data, fromByte - offsetBytes, toByte - offsetBytes);
-    const gather = (fromByte: number, toByte: number): Completion =>
-      runSteps(this.buffered.write(fromByte, toByte - fromByte, piece(fromByte, toByte), true, options?.cancellation));
-    this.volume.counters.bypassedBytes += data.length;
-
-    if (firstBoundary > endByte) return gather(offsetBytes, endByte);
-    if (firstBoundary > offsetBytes) {
-      await gather(offsetBytes, firstBoundary);
-      this.releaseStripe(firstBoundary - stripeBytes(geometry), firstBoundary);
+  /** In short steps, so that other requests get their turn during a long change. */
+  private async eachStretch(
+    fromByte: number,
+    endByte: number,
+    limitBytes: number,
+    call: CallOptions | undefined,
+    step: (stretch: Stretch) => Completion,
+  ): Promise<void> {
+    for (let position = fromByte; position < endByte;) {
+      if (position > fromByte) await sleep(this.options.clock, 0);
+      for (const stretch of this.stretches(position, Math.min(endByte, pageAt(position + limitBytes) * PAGE_BYTES))) {
+        this.checkOpen(call);
+        await step(stretch);
+        position = stretch.toByte;
+      }
     }
-    if (lastBoundary > firstBoundary) {
-      const whole = piece(firstBoundary, lastBoundary);
-      // An array that is in trouble is no reason to fail a write that the buffer has room for.
-      if (this.volume.account.stuck) await gather(firstBoundary, lastBoundary);
-      else
-        await this.direct
-          .write(firstBoundary, whole.length, whole, true, options)
-          .catch(() => gather(firstBoundary, lastBoundary));
-    }
-    await gather(lastBoundary, endByte);
   }
 
-  private releaseStripe(fromByte: number, toByte: number): void {
-    for (let page = pageAt(Math.max(0, fromByte)); page < pageAt(toByte); page++) {
-      this.releaseKey(this.volume.firstKey + page);
+  /** Cuts a first part of a range where recorded pages begin and end. */
+  private stretches(fromByte: number, endByte: number): Stretch[] {
+    const { firstKey } = this.options.pages;
+    const { keys, endKey } = this.recordedIn(firstKey + pageAt(fromByte), firstKey + pageAfter(endByte));
+    const stepEnd = Math.min(endByte, (endKey - firstKey) * PAGE_BYTES);
+    const stretches: Stretch[] = [];
+    for (let index = 0, position = fromByte; position < stepEnd;) {
+      const isRecorded = keys[index] === firstKey + pageAt(position);
+      let endPage = index < keys.length ? keys[index] - firstKey : Infinity;
+      while (isRecorded && keys[index] === firstKey + endPage) [index, endPage] = [index + 1, endPage + 1];
+      const toByte = Math.min(stepEnd, endPage * PAGE_BYTES);
+      stretches.push({ fromByte: position, toByte, isRecorded });
+      position = toByte;
     }
-    this.writeBack.hurry();
+    return stretches;
   }
 
-  private releaseKey(key: number): void {
-    this.cache.policy.clean(key);
-    this.cache.buffer.release(this.cache.buffer.slots.find(key));
+  private recordedIn(firstKey: number, endKey: number): ReturnType<StoreVolume['recordedIn']> {
+    return this.options.pages.recordedIn(firstKey, endKey);
   }
 
-  private streamGeometry(): ArrayGeometry {
-    const { geometry } = this.array.backing.info;
-    // Requests are cut between pages, also where a partition puts the stripes' boundaries inside them.
-    if (geometry && stripeBytes(geometry) % PAGE_BYTES === 0) {
-      return { ...geometry, offsetBytes: pageAfter(geometry.offsetBytes) * PAGE_BYTES };
-    }
-    return { level: 0, chunkBytes: this.tuning.streamUnitBytes, dataDisks: 1, offsetBytes: 0 };
+  private checkOpen(call: CallOptions | undefined): void {
+    const closed = this.options.closedError();
+    if (closed) throw closed;
+    if (call?.cancellation?.cancelled) throw new BlockError('ECANCELED', 'the request was cancelled');
   }
 }

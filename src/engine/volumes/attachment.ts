@@ -3,12 +3,22 @@ import { createHash } from 'node:crypto';
 import type { Backing, BackingIdentity } from '../../block/backing.js';
 import { HibachiError, UsageError } from '../../base/errors.js';
 import { PAGE_BYTES, PAGES_PER_VOLUME } from '../../block/page.js';
-import { formatSize } from '../../base/units.js';
-import { type Catalog, MAX_FACTS_BYTES, type VolumeFacts } from '../../store/format/catalog.js';
-import type { AttachOptions } from '../management.js';
+import type { ScsiIdentity } from '../../block/export.js';
+import { type Catalog, MAX_FACTS_BYTES, type VolumeFacts } from '../../store/store.js';
 import type { Volume } from './volume.js';
 
 const MAX_LUN = 16383;
+/** Hosts find only these by themselves. */
+const USUAL_LUNS = 256;
+
+export interface AttachOptions extends Partial<ScsiIdentity> {
+  readonly name: string;
+  readonly readOnly?: boolean;
+  /** Takes a backing that another cache holds, and gives up what that one has not written back. */
+  readonly takeOver?: boolean;
+}
+
+type Described = Pick<Backing, 'identity' | 'info'>;
 
 export function newVolumeFacts(catalog: Catalog, backing: Backing, options: AttachOptions): VolumeFacts {
   const others = catalog.volumes.map((volume) => volume.facts);
@@ -17,9 +27,6 @@ export function newVolumeFacts(catalog: Catalog, backing: Backing, options: Atta
   }
   // From the backing alone, so that a new cache device gives hosts the same disk.
   const digest = createHash('sha256').update(sameness(backing.identity)).digest('hex');
-  const luns = others.map((other) => other.lun);
-  const afterHighest = Math.max(-1, ...luns) + 1;
-  const lowestFree = [...Array(luns.length + 1).keys()].find((lun) => !luns.includes(lun)) ?? 0;
   const facts: VolumeFacts = {
     name: options.name,
     identity: backing.identity,
@@ -27,7 +34,9 @@ export function newVolumeFacts(catalog: Catalog, backing: Backing, options: Atta
     sectorBytes: backing.info.sectorBytes,
     readOnly: options.readOnly ?? false,
     settings: {},
-    lun: options.lun ?? (afterHighest < 256 ? afterHighest : lowestFree),
+    lun: options.lun ?? unusedLun(catalog),
+    held: false,
+    generation: 0,
     serial: options.serial ?? digest.slice(16, 48),
     naa: options.naa?.toLowerCase() ?? `3${digest.slice(0, 15)}`,
   };
@@ -41,13 +50,27 @@ export function newVolumeFacts(catalog: Catalog, backing: Backing, options: Atta
   return facts;
 }
 
+/** A host that still knows a detached volume's LUN must not find another disk there. */
+export function retireLun({ facts }: Catalog, lun: number): void {
+  if (lun < USUAL_LUNS && !facts.retiredLuns.includes(lun)) facts.retiredLuns.push(lun);
+}
+
+/** The one after the highest that was ever used, or else the lowest that never was. */
+function unusedLun({ facts, volumes }: Catalog): number {
+  const used = [...facts.retiredLuns, ...volumes.map((volume) => volume.facts.lun)];
+  const candidates = [Math.max(-1, ...used) + 1, ...Array(USUAL_LUNS).keys()];
+  const lun = candidates.find((each) => each < USUAL_LUNS && !used.includes(each));
+  if (lun !== undefined) return lun;
+  throw new HibachiError(`every LUN below ${USUAL_LUNS} has been used: give --lun one that no host knows any more`);
+}
+
 export function checkNotAttached(others: readonly VolumeFacts[], backing: Backing): void {
   const twin = others.find((other) => sameness(other.identity) === sameness(backing.identity));
   if (twin) throw new HibachiError(`${backing.identity.location} is already attached, as volume ${twin.name}`);
 }
 
 /** Refuses a backing on which the volume's data would not fit. */
-export function checkFits(volume: Volume, backing: Backing): void {
+export function checkFits(volume: Volume, backing: Described): void {
   const { facts } = volume.record;
   const { sizeBytes, sectorBytes } = backing.info;
   const { location } = backing.identity;
@@ -58,24 +81,15 @@ export function checkFits(volume: Volume, backing: Backing): void {
         `if it was meant, detach volume ${facts.name} and attach it again`,
     );
   }
-  if (volume.dirty.total > 0 && sectorBytes > facts.sectorBytes) {
+  if ((volume.pages.dirtyPages > 0 || volume.service) && sectorBytes > facts.sectorBytes) {
     throw new HibachiError(
-      `${location} has sectors of ${sectorBytes} bytes, and the dirty data was written for ${facts.sectorBytes}. ` +
+      `${location} has sectors of ${sectorBytes} bytes, and the volume was served with ${facts.sectorBytes}. ` +
         'Drain it to a backing with the old sector size',
     );
   }
 }
 
-export function changedBehindCache(volume: Volume, backing: Backing): HibachiError {
-  return new HibachiError(
-    `the start of ${backing.identity.location} was changed without the cache, which still holds ` +
-      `${formatSize(volume.dirty.total * PAGE_BYTES)} for it. Say which side wins: \`serve --trust cache\` writes that ` +
-      'over the backing, and `serve --trust backing` gives it up. ' +
-      'For a moved or copied backing, stop the server and add that flag to `attach --adopt`',
-  );
-}
-
-function checkUsable({ identity, info }: Backing): void {
+function checkUsable({ identity, info }: Described): void {
   if (info.sizeBytes === 0) throw new HibachiError(`${identity.location} is empty or inactive: it has no size`);
   if (info.sizeBytes > PAGES_PER_VOLUME * PAGE_BYTES) {
     throw new HibachiError(`${identity.location} is larger than the 4 PiB that a volume can be`);

@@ -1,92 +1,105 @@
 /** Moves what is dirty to the arrays, and says what stayed behind. Hosts may go on writing meanwhile. */
-import { sleep } from '../../base/clock.js';
-import { asBlockError, type BlockError } from '../../base/errors.js';
-import { PAGE_BYTES, pageOf } from '../../block/page.js';
-import { type Cache, PAGES_PER_TURN } from '../memory/placement.js';
-import type { DrainReport } from '../management.js';
-import { RangeList } from '../../block/ranges.js';
-import type { Service } from './service.js';
-import { isDirty, SlotState } from '../../store/space/slot-table.js';
+import type { Cancellation } from '../../base/cancellation.js';
+import { type Clock, sleep } from '../../base/clock.js';
+import { asBlockError, BlockError, type BlockErrorCode } from '../../base/errors.js';
 import { ignore } from '../../base/steps.js';
+import { PAGE_BYTES, pageOf, PAGES_PER_TURN } from '../../block/page.js';
+import { RangeList, type VolumeRanges } from '../../block/ranges.js';
+import type { Store } from '../../store/store.js';
+import type { Placement } from '../memory/placement.js';
+import type { Service } from './service.js';
 import type { Volume } from './volume.js';
 
 const ATTEMPTS = 3;
 const PAUSE_MS = 200;
 
-export interface DrainTarget {
-  readonly volume: Volume;
-  /** Absent while the backing is missing. */
-  readonly service: Service | undefined;
+export interface DrainReport {
+  /** True if the arrays hold every write that was answered before the drain began, and the cache has recorded that. */
+  readonly complete: boolean;
+  readonly drainedBytes: number;
+  /** Still in the cache, because the array would not take it. */
+  readonly kept: readonly (VolumeRanges & { readonly code: BlockErrorCode; readonly cause: string })[];
+  /** Damaged on the cache device. */
+  readonly lost: readonly VolumeRanges[];
+  readonly cacheProblem?: string;
 }
 
-/** Lets the policy release its dirty pages in the order that it thinks best, for a drain of the whole cache. */
-async function releaseByPolicy(cache: Cache): Promise<void> {
-  for (let left = cache.policy.gauges().dirtyPages; left > 0; left -= PAGES_PER_TURN) {
-    if (!cache.cleanNext(Math.min(left, PAGES_PER_TURN))) return;
-    if (left > PAGES_PER_TURN) await sleep(cache.clock, 0);
+export class Drain {
+  constructor(
+    private readonly store: Store,
+    private readonly placement: Placement,
+    private readonly clock: Clock,
+    private readonly cancellation: Cancellation | undefined,
+  ) {}
+
+  /** It rejects only if it is cancelled. What was not yet written is then held as before. */
+  async run(volumes: readonly Volume[]): Promise<DrainReport> {
+    const { store } = this;
+    // A volume that comes back meanwhile is not this drain's to judge.
+    const services = volumes.map((volume) => volume.service);
+    const written = (): number => services.reduce((sum, service) => sum + (service?.writeBack.writtenPages ?? 0), 0);
+    const writtenBefore = written();
+    for (const { pages } of volumes) pages.age();
+    // The policy knows the best order, but cannot be asked for one volume alone.
+    const dirtyPages = volumes.length === store.volumes.length ? this.placement.policy.gauges().dirtyPages : 0;
+    await this.inTurns(dirtyPages, (limit) => this.placement.cleanNext(limit));
+    const troubles = await Promise.all(volumes.map((volume, index) => this.drainVolume(volume, services[index])));
+    if (this.cancellation?.cancelled) {
+      for (const service of services) service?.writeBack.withdraw();
+      throw new BlockError('ECANCELED', 'the drain was cancelled, and what is still dirty stays in the cache');
+    }
+    await store.settle().catch(ignore);
+
+    const reports = await Promise.all(volumes.map((volume, index) => this.leftovers(volume, troubles[index])));
+    const [kept, lost] = [reports.flatMap((report) => report.kept), reports.flatMap((report) => report.lost)];
+    const cacheProblem = store.health.failure?.message;
+    const complete = kept.length === 0 && lost.length === 0 && cacheProblem === undefined;
+    return { complete, drainedBytes: (written() - writtenBefore) * PAGE_BYTES, kept, lost, cacheProblem };
   }
-}
 
-export async function drain(cache: Cache, targets: readonly DrainTarget[], wholeCache: boolean): Promise<DrainReport> {
-  const { committer, media } = cache.buffer;
-  const written = (): number => targets.reduce((sum, { service }) => sum + (service?.writeBack.writtenPages ?? 0), 0);
-  const writtenBefore = written();
-  for (const { volume } of targets) volume.dirty.age();
-  if (wholeCache) await releaseByPolicy(cache);
-  const troubles = await Promise.all(targets.map((target) => drainVolume(cache, target)));
-  await committer.settle().catch(ignore);
+  /** Resolves to the reason if it could not finish. */
+  private async drainVolume(volume: Volume, service: Service | undefined): Promise<BlockError | undefined> {
+    const { pages } = volume;
+    const unfinished = (): BlockError => volume.explain('the drain could not finish');
+    const trouble = (): BlockError | undefined => (pages.dirtyPages > pages.damagedPages ? unfinished() : undefined);
+    if (!service) return trouble();
+    const { writeBack, array } = service;
+    await this.inTurns(pages.heldPages, (limit) => this.placement.releaseOldest(pages, limit, true) === limit);
+    for (let attempt = 1; ; attempt++) {
+      await this.inTurns(pages.failedPages, (limit) => (pages.retry(limit), true));
+      if (this.cancellation?.cancelled || !(await writeBack.finishQueued(this.cancellation))) return trouble();
+      if (!writeBack.problem) break;
+      if (attempt === ATTEMPTS) return trouble();
+      await sleep(this.clock, PAUSE_MS);
+    }
+    // What was written back to a backing that has left since may have left with it.
+    if (array.gone) return unfinished();
+    volume.heldFromBefore = false;
+    return array.flushHostWrites()?.then(() => undefined, asBlockError);
+  }
 
-  const reports = await Promise.all(targets.map(({ volume }, index) => leftovers(cache, volume, troubles[index])));
-  const [kept, lost] = [reports.flatMap((report) => report.kept), reports.flatMap((report) => report.lost)];
-  const cacheProblem = media.driver.failure?.message;
-  const complete = kept.length === 0 && lost.length === 0 && cacheProblem === undefined;
-  return { complete, drainedBytes: (written() - writtenBefore) * PAGE_BYTES, kept, lost, cacheProblem };
-}
-
-/** Resolves to the reason if it could not finish. */
-async function drainVolume(cache: Cache, { volume, service }: DrainTarget): Promise<BlockError | undefined> {
-  const { dirty } = volume;
-  const trouble = (): BlockError | undefined =>
-    dirty.total > dirty.count(SlotState.Damaged) ? volume.explain('the drain could not finish') : undefined;
-  if (!service) return trouble();
-
-  for (const list of [dirty.old, dirty.stream]) {
-    for (let left = dirty.count(SlotState.Held); left > 0; left -= PAGES_PER_TURN) {
-      if (cache.release(volume, list, PAGES_PER_TURN) < PAGES_PER_TURN) break;
-      await sleep(cache.clock, 0);
+  /** Gives `step` a turn's worth of `pages` at a time, until it returns false. */
+  private async inTurns(pages: number, step: (limit: number) => boolean): Promise<void> {
+    for (let left = pages; left > 0 && !this.cancellation?.cancelled; left -= PAGES_PER_TURN) {
+      if (!step(Math.min(left, PAGES_PER_TURN))) return;
+      if (left > PAGES_PER_TURN) await sleep(this.clock, 0);
     }
   }
-  for (let attempt = 1; ; attempt++) {
-    for (let left = dirty.count(SlotState.Failed); left > 0; left -= PAGES_PER_TURN) {
-      dirty.retry(PAGES_PER_TURN);
-      if (left > PAGES_PER_TURN) await sleep(cache.clock, 0);
-    }
-    if (!(await service.writeBack.finishQueued())) return trouble();
-    if (!volume.problem) break;
-    if (attempt === ATTEMPTS) return trouble();
-    await sleep(cache.clock, PAUSE_MS);
-  }
-  return service.inTime(service.array.flushOwed()).then(() => undefined, asBlockError);
-}
 
-async function leftovers(
-  cache: Cache,
-  volume: Volume,
-  trouble: BlockError | undefined,
-): Promise<Pick<DrainReport, 'kept' | 'lost'>> {
-  const { slots } = cache.buffer;
-  const [kept, lost] = [new RangeList(), new RangeList()];
-  if (trouble || volume.dirty.lostBytes > 0) {
-    await cache.eachSlot((slot, state) => {
-      if (!isDirty(state) || cache.buffer.volumeOf(slot) !== volume) return;
-      lost.add(pageOf(slots.keyOf(slot)), slots.lost[slot]);
-      if (trouble && state !== SlotState.Damaged) kept.add(pageOf(slots.keyOf(slot)), slots.valid[slot]);
-    });
+  private async leftovers(
+    { name, pages }: Volume,
+    trouble: BlockError | undefined,
+  ): Promise<Pick<DrainReport, 'kept' | 'lost'>> {
+    const { store } = this;
+    const [kept, lost] = [new RangeList(), new RangeList()];
+    if (trouble || pages.lostBytes > 0) {
+      await pages.eachDirty((key, condition) => {
+        lost.add(pageOf(key), store.lostSectorsOf(key));
+        if (trouble && condition !== 'damaged') kept.add(pageOf(key), store.sectorsOf(key));
+      });
+    }
+    if (!trouble) return { kept: [], lost: lost.report(name) };
+    const { code, message: cause } = trouble;
+    return { kept: [{ volume: name, bytes: kept.bytes, ranges: kept.ranges(), code, cause }], lost: lost.report(name) };
   }
-  if (!trouble) return { kept: [], lost: lost.report(volume.name) };
-  const { code, message: cause } = trouble;
-  return {
-    kept: [{ volume: volume.name, bytes: kept.bytes, ranges: kept.ranges(), code, cause }],
-    lost: lost.report(volume.name),
-  };
 }

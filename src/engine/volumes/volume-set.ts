@@ -1,55 +1,59 @@
-/** The volumes' comings and goings: opening and checking their backings, attaching, growing and removing. */
-import type { Backing, BackingIdentity } from '../../block/backing.js';
-import { BlockError, HibachiError, messageOf } from '../../base/errors.js';
-import type { Export, ExportTable } from '../../block/export.js';
-import type { Log } from '../../base/log.js';
-import { volumeIndexOf } from '../../block/page.js';
-import { formatTime } from '../../base/units.js';
-import { changedBehindCache, checkFits, checkNotAttached, newVolumeFacts } from './attachment.js';
-import type { Cache } from '../memory/placement.js';
-import type { Catalog, VolumeRecord } from '../../store/format/catalog.js';
-import { fingerprintsAgree, takeFingerprint } from '../ownership/witnesses.js';
-import type { AttachOptions } from '../management.js';
-import { Service } from './service.js';
-import type { SettingsStack } from '../settings-stack.js';
-import { isNewest } from '../../store/space/slot-table.js';
+/** The volumes' comings and goings: opening their backings, attaching, growing, releasing and removing. */
+import { HibachiError, messageOf } from '../../base/errors.js';
 import { ignore, withinTime } from '../../base/steps.js';
-import type { Tuning } from '../tuning.js';
+import { formatTime } from '../../base/units.js';
+import type { Backing, BackingIdentity } from '../../block/backing.js';
+import type { Export, ExportTable } from '../../block/export.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import type { StoreVolume, VolumeRecord } from '../../store/store.js';
+import { Ownership, type OwnershipOptions, type Survey } from '../ownership/ownership.js';
+import { ConflictError, type Trust } from '../ownership/verdict.js';
+import { type AttachOptions, checkFits, checkNotAttached, newVolumeFacts, retireLun } from './attachment.js';
+import { Service, type ServiceOptions } from './service.js';
+import type { VolumeSettings } from './settings.js';
 import { Volume } from './volume.js';
 
-export type Trust = 'cache' | 'backing';
+/** A stop waits this long for the reads of new witnesses. */
+const LAST_LOOK_MS = 3000;
+
 export type OpenBacking = (identity: BackingIdentity, options: { readOnly: boolean; name: string }) => Promise<Backing>;
+
+/** What the operator has said of a conflict, in case there is one. */
+export interface Overruling {
+  readonly trust?: Trust;
+  readonly takeOver?: boolean;
+}
+
+export interface VolumeSetOptions extends ServiceOptions {
+  /** Filled here, by each volume's index in the store. */
+  readonly byIndex: Volume[];
+  readonly openBacking: OpenBacking;
+  readonly ownership: OwnershipOptions;
+  readonly settingsOf: (record: VolumeRecord) => VolumeSettings;
+}
 
 export class VolumeSet implements ExportTable {
   /** Oldest first. */
   readonly all: Volume[] = [];
-  readonly services = new Map<Volume, Service>();
   private readonly listeners = new Set<() => void>();
-  /** Volumes whose backing is being opened. */
-  private readonly opening = new Set<Volume>();
-  private readonly catalog: Catalog;
   private closed = false;
-  private readonly timeoutMs = (): number => this.settings.current['write-timeout'];
 
-  constructor(
-    private readonly cache: Cache,
-    private readonly settings: SettingsStack,
-    private readonly openBacking: OpenBacking,
-    private readonly tuning: Tuning,
-    private readonly log: Log,
-  ) {
-    this.catalog = cache.buffer.media.catalog;
-    this.catalog.volumes.forEach((record, index) => this.add(index, record));
-    cache.buffer.claimRecovered();
+  constructor(private readonly options: VolumeSetOptions) {
+    for (const pages of options.store.volumes) this.add(pages);
+  }
+
+  /** The volumes whose backing has been accepted. */
+  served(): (Volume & { readonly service: Service })[] {
+    return this.all.filter((volume): volume is Volume & { service: Service } => volume.service !== undefined);
   }
 
   list(): readonly Export[] {
-    return this.all.flatMap((volume) => this.exportOf(volume) ?? []);
+    return this.served().flatMap(({ service }) => (service.hidden ? [] : service.export));
   }
 
   find(name: string): Export | undefined {
-    const volume = name === '' ? this.all.at(0) : this.all.find((candidate) => candidate.name === name);
-    return volume && this.exportOf(volume);
+    const { defaultLun } = this.options.store.catalog.facts;
+    return this.list().find((each) => (name === '' ? each.scsi.lun === defaultLun : each.name === name));
   }
 
   onChange(listener: () => void): () => void {
@@ -64,205 +68,231 @@ export class VolumeSet implements ExportTable {
     throw new HibachiError(`there is no volume ${JSON.stringify(name)}: the cache has ${names || 'none'}`);
   }
 
-  /** Tries to serve a volume that is missing. A failure becomes the volume's problem. */
-  async reopen(volume: Volume, trust?: Trust): Promise<void> {
-    if (this.opening.has(volume) || this.services.has(volume)) return;
+  /** Opens the backing of a volume that has none, or whose backing has left. A failure becomes its `refusal`. */
+  async reopen(volume: Volume, trust?: Trust, quiet = false): Promise<void> {
+    if (volume.opening || (volume.service && !volume.service.array.gone)) return;
     const { identity, readOnly, name } = volume.record.facts;
-    this.opening.add(volume);
+    volume.opening = true;
     try {
-      await this.serve(volume, await this.openBacking(identity, { readOnly, name }), trust);
+      const backing = await this.options.openBacking(identity, { readOnly, name });
+      await closingOnFailure(backing, async () => {
+        checkFits(volume, backing);
+        await this.accept(volume, backing, await this.look(volume.ownership, backing, volume, { trust }), trust);
+      });
     } catch (error) {
-      if (this.closed || volume.removed) return;
-      const message = messageOf(error);
-      if (volume.problem?.message !== message) this.log.error({ volume: volume.name }, `not served: ${message}`);
-      volume.problem = new BlockError('EIO', message, { cause: error });
+      if (this.closed || volume.detached) return;
+      const isNews = volume.refusal?.message !== messageOf(error);
+      volume.refusal = error instanceof Error ? error : new Error(messageOf(error));
+      if (isNews && !(quiet && error instanceof ConflictError)) this.reportRefusal(volume);
     } finally {
-      this.opening.delete(volume);
+      volume.opening = false;
     }
   }
 
-  async attach(backing: Backing, options: AttachOptions): Promise<void> {
-    const { volume } = await closingOnFailure(backing, async () => {
-      const facts = newVolumeFacts(this.catalog, backing, options);
-      const fingerprint = await this.inspectInTime(backing);
-      const index = this.cache.buffer.freeIndex();
-      if (index < 0) throw new HibachiError('a detached volume is still being cleared: try again in a moment');
-      const id = this.catalog.facts.nextVolumeId++;
-      const record: VolumeRecord = { id, facts, fingerprint, exportState: new Map(), warmList: Buffer.alloc(0) };
-      this.catalog.volumes.push(record);
-      await this.catalog.save();
-      this.checkOpen();
-      return this.start(this.add(index, record), backing);
-    });
-    this.log.info({ volume: volume.name, backing: backing.identity.location }, 'attached');
+  reportRefusal({ name, refusal }: Volume): void {
+    this.options.log.error({ volume: name }, `not served: ${refusal?.message}`);
   }
 
-  async adopt(name: string, backing: Backing, trust: Trust | undefined): Promise<void> {
-    const volume = await closingOnFailure(backing, async () => {
-      const wanted = this.named(name);
-      if (this.services.has(wanted) || this.opening.has(wanted)) {
+  async attach(backing: Backing, { takeOver, ...options }: AttachOptions): Promise<void> {
+    const { store, log } = this.options;
+    await closingOnFailure(backing, async () => {
+      const facts = newVolumeFacts(store.catalog, backing, options);
+      const none = Buffer.alloc(0);
+      const draft = { id: 0, facts, witnesses: none, warmList: none, exportState: new Map() };
+      const looking = this.look(new Ownership(draft, this.options.ownership), backing, undefined, { takeOver });
+      const survey = await this.inTime(backing, looking);
+      const volume = this.add(store.addVolume(facts));
+      const { defaultLun } = store.catalog.facts;
+      store.catalog.facts.defaultLun ??= facts.lun;
+      volume.opening = true;
+      try {
+        await this.accept(volume, backing, survey, undefined);
+      } catch (error) {
+        store.catalog.facts.defaultLun = defaultLun;
+        await this.discard(volume).catch(ignore);
+        throw error;
+      } finally {
+        volume.opening = false;
+      }
+    });
+    log.info({ volume: options.name, backing: backing.identity.location }, 'attached');
+  }
+
+  adopt(name: string, backing: Backing, overruling: Overruling): Promise<void> {
+    return closingOnFailure(backing, async () => {
+      const volume = this.named(name);
+      if ((volume.service && !volume.service.array.gone) || volume.opening) {
         throw new HibachiError(`volume ${name} is using its backing: stop the server, then adopt the new one`);
       }
-      const others = this.all.filter((other) => other !== wanted).map((other) => other.record.facts);
+      const others = this.all.filter((other) => other !== volume).map((other) => other.record.facts);
       checkNotAttached(others, backing);
-      this.opening.add(wanted);
-      return wanted;
+      checkFits(volume, backing);
+      volume.opening = true;
+      try {
+        const survey = await this.inTime(backing, this.look(volume.ownership, backing, volume, overruling));
+        await this.accept(volume, backing, survey, overruling.trust);
+      } finally {
+        volume.opening = false;
+      }
     });
-    const inspect = (): Promise<Buffer> => this.inspectInTime(backing);
-    await this.serve(volume, backing, trust, inspect).finally(() => this.opening.delete(volume));
   }
 
   /** Takes the volume out of the hosts' sight, or puts it back. */
   hide(service: Service, hidden: boolean): void {
-    service.device.closed = hidden || this.closed;
+    service.hidden = hidden || this.closed;
     this.changed();
   }
 
-  /** Gives up whatever is dirty. Once the record is gone, recovery takes the volume's headers for stale. */
+  /** Gives up whatever is dirty, and the hold on the array. */
   async remove(volume: Volume): Promise<void> {
-    const { cache, catalog } = this;
-    const service = this.services.get(volume);
-    service?.stop();
-    volume.removed = true;
-    // Keeps the index from being given to another volume until nothing refers to it.
-    volume.account.used++;
-    if (service) {
-      // A change that hangs on the array may go on much later, with keys that hold the index.
-      volume.account.used++;
-      void service.device.quiesce().then(() => volume.account.used--);
-    }
-    this.services.delete(volume);
-    for (const [list, item] of [
-      [this.all, volume],
-      [catalog.volumes, volume.record],
-      [cache.buffer.pool.accounts, volume.account],
-    ] as [unknown[], unknown][]) {
-      list.splice(list.indexOf(item), 1);
-    }
-    this.changed();
-    try {
-      await catalog.save();
-    } finally {
-      await service?.array.backing.close();
-    }
-    await this.discardPages(volume);
-    await cache.eachBoundEntry((entry) => {
-      const key = cache.policy.keyOf(entry);
-      if (volumeIndexOf(key) === volume.index) cache.policy.forget(key);
-    });
-    // The next volume with this index must not find these pages, and signatures do not tell whose they are.
-    cache.store?.clear();
-    volume.account.used--;
+    retireLun(this.options.store.catalog, volume.record.facts.lun);
+    await this.discard(volume);
+    await volume.ownership.surrender();
   }
 
-  /** Serves a backing that has grown at its new size, once that size is stored. */
-  async refresh({ array, device, volume }: Service): Promise<void> {
-    await array.backing.refresh();
-    const { sizeBytes, geometry } = array.backing.info;
+  /** Asks the backing for a sign of life, and serves one that has grown at its new size once that size is stored. */
+  async probe(volume: Volume, { array, device, hidden }: Service): Promise<void> {
+    await array.probe();
+    const { sizeBytes, geometry } = array.info;
+    const hasGrown = sizeBytes > device.info.sizeBytes && !hidden && !array.gone;
+    if (!hasGrown && geometry === device.info.geometry) return;
+    if (hasGrown) {
+      checkFits(volume, { info: array.info, identity: volume.record.facts.identity });
+      volume.record.facts.sizeBytes = sizeBytes;
+      await this.commitSize();
+      device.info.sizeBytes = Math.max(sizeBytes, device.info.sizeBytes);
+      volume.ownership.noteGrowth();
+      this.options.log.info({ volume: volume.name, sizeBytes }, 'the backing has grown');
+    }
     device.info.geometry = geometry;
-    if (sizeBytes <= device.info.sizeBytes || device.closed) return;
-    checkFits(volume, array.backing);
-    volume.record.facts.sizeBytes = sizeBytes;
-    await this.catalog.save();
-    device.info.sizeBytes = Math.max(sizeBytes, device.info.sizeBytes);
-    this.log.info({ volume: volume.name, sizeBytes }, 'the backing has grown');
+    volume.configure();
     this.changed();
+  }
+
+  /** Reads the witnesses that a volume lacks. */
+  gatherWitnesses({ ownership, pages }: Volume, { array }: Service, stopping: boolean): Promise<void> {
+    return ownership.gather(array, (page) => this.options.store.isRecorded(pages.firstKey + page), stopping);
   }
 
   stop(): void {
     this.closed = true;
-    for (const service of this.services.values()) service.stop();
+    for (const { service } of this.served()) service.stop();
   }
 
-  private add(index: number, record: VolumeRecord): Volume {
-    const { buffer, clock } = this.cache;
-    const settings = this.settings.forVolume(record);
-    const volume = buffer.addVolume(
-      index,
-      (dirty) => new Volume(index, record, dirty, settings, clock, this.timeoutMs),
-    );
-    volume.account.stuck = true;
+  /** After `stop`, once the store has settled. Releases the volume if that is allowed and its array holds everything. */
+  async leave(volume: Volume, service: Service, mayRelease: boolean): Promise<void> {
+    const { array, device } = service;
+    const isWhole = volume.pages.dirtyPages === 0 && device.isQuiet && !array.gone && !array.isStalled;
+    const release = mayRelease && isWhole && !array.lostWrites;
+    if (!release && !service.isStuck) {
+      const lastLook = async (): Promise<void> => {
+        if (volume.ownership.witnesses.hasUnflushed) await array.flushForWitnesses();
+        await this.gatherWitnesses(volume, service, true);
+      };
+      await withinTime(this.options.clock, LAST_LOOK_MS, lastLook(), () => new Error('late')).catch(ignore);
+    }
+    await volume.ownership.leave(release);
+  }
+
+  private add(pages: StoreVolume): Volume {
+    const { ownership, settingsOf, byIndex } = this.options;
+    const volume = new Volume(pages, new Ownership(pages.record, ownership), settingsOf(pages.record));
+    byIndex[pages.index] = volume;
     this.all.push(volume);
     return volume;
   }
 
-  private serve(
-    volume: Volume,
+  /** Asks for the verdict on a backing, and reads its new witnesses. It changes nothing. */
+  private async look(
+    ownership: Ownership,
     backing: Backing,
-    trust: Trust | undefined,
-    inspect = () => this.inspect(backing),
-  ): Promise<void> {
-    return closingOnFailure(backing, async () => {
-      const { record } = volume;
-      checkFits(volume, backing);
-      const fingerprint = await inspect();
-      const checkWanted = (): void => {
-        this.checkOpen();
-        if (volume.removed) throw new HibachiError(`volume ${volume.name} was detached`);
-      };
-      checkWanted();
-      const conflict = volume.dirty.total > 0 && !fingerprintsAgree(record.fingerprint, fingerprint);
-      if (conflict && !trust) throw changedBehindCache(volume, backing);
-      // A new id disowns all of the old headers in one step.
-      const discards = conflict && trust === 'backing';
-      if (discards) record.id = this.catalog.facts.nextVolumeId++;
-      if (conflict)
-        this.log.warn({ volume: volume.name }, `the backing was changed without the cache; the ${trust} wins`);
-
-      const { sizeBytes, sectorBytes } = backing.info;
-      const facts = { ...record.facts, identity: backing.identity, sizeBytes, sectorBytes };
-      if (!fingerprint.equals(record.fingerprint) || JSON.stringify(facts) !== JSON.stringify(record.facts)) {
-        Object.assign(record.facts, facts);
-        record.fingerprint = fingerprint;
-        await this.catalog.save();
-      }
-      if (discards) await this.discardPages(volume);
-      checkWanted();
-      this.start(volume, backing);
-      await this.cache.restoreDirty((owner) => owner === volume);
-    });
+    volume: Volume | undefined,
+    { trust, takeOver }: Overruling,
+  ): Promise<Survey> {
+    if (!backing.info.readOnly) await this.flushEarlierWrites(backing);
+    const dirtyBytes = (volume?.pages.dirtyPages ?? 0) * PAGE_BYTES;
+    const examination = await ownership.examine(backing, backing.identity, dirtyBytes, takeOver);
+    const { conflict } = examination;
+    if (conflict && !(trust && conflict.settledBy === 'trust')) throw conflict;
+    return ownership.survey(backing, examination);
   }
 
-  /** Flushes first: a killed server may have left writes in the array's cache, which a host's next flush must cover. */
-  private async inspect(backing: Backing): Promise<Buffer> {
-    if (!backing.info.readOnly) await backing.flush();
-    return takeFingerprint(backing, this.tuning.fingerprintBytes);
+  /** A killed server may have left writes in the array's cache. Witnesses, and a host's next flush, must cover them. */
+  private async flushEarlierWrites(backing: Backing): Promise<void> {
+    await backing.flush();
   }
 
   /** For operators' changes: they run one at a time, so one that hung would hold up all others. */
-  private inspectInTime(backing: Backing): Promise<Buffer> {
-    const limitMs = this.timeoutMs();
-    const message = `${backing.identity.location} has not answered for ${formatTime(limitMs)}: check it, and try again`;
-    return withinTime(this.cache.clock, limitMs, this.inspect(backing), () => new HibachiError(message));
+  private inTime<T>({ identity }: Backing, work: Promise<T>): Promise<T> {
+    const limitMs = this.options.timeoutMs();
+    const message = `${identity.location} has not answered for ${formatTime(limitMs)}: check it, and try again`;
+    return withinTime(this.options.clock, limitMs, work, () => new HibachiError(message));
   }
 
-  private start(volume: Volume, backing: Backing): Service {
-    const service = new Service(this.cache, volume, backing, this.timeoutMs, this.tuning, this.log);
-    if (volume.problem) this.log.info({ volume: volume.name }, 'the backing is back');
-    volume.problem = undefined;
-    volume.account.stuck = false;
-    this.services.set(volume, service);
-    this.changed();
-    return service;
-  }
-
-  private async discardPages(volume: Volume): Promise<void> {
-    const { buffer } = this.cache;
-    await this.cache.eachSlot((slot, state) => {
-      if (!isNewest(state) || buffer.volumeOf(slot) !== volume) return;
-      this.cache.policy.forget(buffer.slots.keyOf(slot));
-      buffer.discard(slot);
+  /** Holds the backing, and serves the volume on it. */
+  private async accept(volume: Volume, backing: Backing, survey: Survey, trust: Trust | undefined): Promise<void> {
+    const { placement, log } = this.options;
+    const { record, pages, ownership } = volume;
+    const checkWanted = (): void => {
+      if (this.closed) throw new HibachiError('the cache is closing');
+      if (volume.detached) throw new HibachiError(`volume ${volume.name} was detached`);
+    };
+    checkWanted();
+    const discards = survey.conflict !== undefined && trust === 'backing';
+    if (survey.conflict) log.warn({ volume: volume.name }, `${survey.conflict.finding}; the ${trust} wins`);
+    const { sizeBytes, sectorBytes } = backing.info;
+    Object.assign(record.facts, { identity: backing.identity, sizeBytes, sectorBytes });
+    backing.checkReconnections?.(async (found) => {
+      checkFits(volume, { info: found.info, identity: backing.identity });
+      const { conflict } = await ownership.examine(found, backing.identity, pages.dirtyPages * PAGE_BYTES);
+      if (conflict) throw conflict;
     });
-    await buffer.committer.settle();
+    if (discards) await this.holdWithoutDirtyPages(volume, survey);
+    else await ownership.hold(survey);
+    // Anything may have happened to an array while it was away.
+    if (volume.service) await placement.forgetVolume(pages);
+    checkWanted();
+
+    if (volume.refusal || volume.service) log.info({ volume: volume.name }, 'the backing is back');
+    const isNew = !volume.service;
+    volume.service?.array.replace(backing);
+    volume.service ??= new Service(volume, backing, this.options);
+    volume.refusal = undefined;
+    pages.stuck = false;
+    volume.configure();
+    for (const [page, error] of survey.unreadable)
+      volume.service.array.noteUnreadable(page * PAGE_BYTES, PAGE_BYTES, error);
+    this.changed();
+    if (isNew) await placement.restoreHeld(pages);
   }
 
-  private exportOf(volume: Volume): Export | undefined {
-    const service = this.services.get(volume);
-    return service?.device.closed ? undefined : service?.export;
+  /** They must go even if the claim cannot be written, or the next try would find no conflict, and write them back. */
+  private async holdWithoutDirtyPages({ record, pages, ownership }: Volume, survey: Survey): Promise<void> {
+    const { store } = this.options;
+    record.id = store.catalog.facts.nextVolumeId++;
+    try {
+      await ownership.hold(survey);
+    } finally {
+      if (!store.health.failure) await pages.discard();
+    }
   }
 
-  private checkOpen(): void {
-    if (this.closed) throw new HibachiError('the cache is closing');
+  private commitSize(): Promise<void> {
+    return this.options.store.catalog.save();
+  }
+
+  private async discard(volume: Volume): Promise<void> {
+    const { service, pages } = volume;
+    service?.stop();
+    volume.detached = true;
+    this.all.splice(this.all.indexOf(volume), 1);
+    this.changed();
+    try {
+      await pages.remove();
+    } finally {
+      await service?.array.close();
+    }
+    await this.options.placement.forgetVolume(pages);
   }
 
   private changed(): void {

@@ -1,20 +1,21 @@
-import type { Clock } from '../../base/clock.js';
 import { BlockError } from '../../base/errors.js';
-import { pageKey } from '../../block/page.js';
-import { formatTime } from '../../base/units.js';
-import type { VolumeRecord } from '../../store/format/catalog.js';
-import type { DirtyPages } from '../../store/space/dirty-pages.js';
-import type { VolumeCounters } from '../management.js';
-import type { VolumeSettings } from '../settings.js';
-import { SlotAccount } from '../../store/space/slot-account.js';
-import { SlotState } from '../../store/space/slot-table.js';
+import { PAGE_BYTES } from '../../block/page.js';
+import type { VolumeTraits } from '../../policy/requests/planner.js';
+import type { StoreVolume, VolumeRecord } from '../../store/store.js';
+import type { ArrayCounters } from '../array/array-port.js';
+import type { Ownership } from '../ownership/ownership.js';
+import type { RequestCounters } from '../requests/volume-device.js';
+import type { WriteCounters } from '../requests/writer.js';
+import type { Service } from './service.js';
+import type { VolumeSettings } from './settings.js';
+
+export interface VolumeCounters extends RequestCounters, WriteCounters, ArrayCounters {}
 
 /** What the engine keeps for a volume whether or not its backing is there. */
 export class Volume {
-  /** The key of its page 0. */
-  readonly firstKey: number;
-  readonly account: SlotAccount;
+  readonly record: VolumeRecord;
   readonly counters: VolumeCounters = {
+    hostRequests: 0,
     pageReads: 0,
     pageWrites: 0,
     readHits: 0,
@@ -27,42 +28,57 @@ export class Volume {
     arrayErrors: 0,
     bypassedBytes: 0,
   };
-  /** Why the array is missing, or why write-back last failed. */
-  problem: BlockError | undefined;
-  /** Detached. A write that is still in flight must leave nothing behind. */
-  removed = false;
-  /** Called when pages have been queued for write-back. */
-  onQueued: () => void = () => undefined;
+  /** Absent until its backing has been opened and accepted. */
+  service: Service | undefined;
+  /** What the planner knows of it, once it is served. */
+  traits: VolumeTraits | undefined;
+  /** Why its backing could not be opened or accepted. */
+  refusal: Error | undefined;
+  /** Its backing is being opened. */
+  opening = false;
+  detached = false;
+  /** It was held when the cache was opened, and nobody has drained it since. */
+  heldFromBefore: boolean;
 
   constructor(
-    readonly index: number,
-    readonly record: VolumeRecord,
-    readonly dirty: DirtyPages,
+    readonly pages: StoreVolume,
+    readonly ownership: Ownership,
     public settings: VolumeSettings,
-    clock: Clock,
-    private readonly timeoutMs: () => number,
   ) {
-    this.firstKey = pageKey(index, 0);
-    const damagedPages = (): number => dirty.count(SlotState.Damaged);
-    this.account = new SlotAccount(clock, timeoutMs, () => this.fullError(damagedPages()), damagedPages);
+    this.record = pages.record;
+    this.heldFromBefore = this.isHeld;
+    pages.stuck = true;
+    this.configure(settings);
   }
 
   get name(): string {
     return this.record.facts.name;
   }
 
-  closedError(): BlockError {
-    return new BlockError('ESHUTDOWN', `volume ${this.name} is closed`);
+  /** Format version 1 did not store it. */
+  get isHeld(): boolean {
+    return this.record.facts.held || this.pages.dirtyPages > 0;
+  }
+
+  /** Call it when its settings, its service or its size have changed. */
+  configure(settings = this.settings): void {
+    this.settings = settings;
+    this.pages.maxDirtyPages = Math.floor((settings['max-dirty'] ?? Infinity) / PAGE_BYTES);
+    if (!this.service) return;
+    const { sizeBytes, geometry } = this.service.device.info;
+    this.traits = { sizeBytes, geometry, solidState: this.service.array.info.solidState, settings };
   }
 
   /** The error for something that needed the array to take writes. */
   explain(what: string): BlockError {
-    const cause = this.problem?.message ?? `the array has taken no write for ${formatTime(this.timeoutMs())}`;
-    return new BlockError(this.problem?.code === 'ENOSPC' ? 'ENOSPC' : 'EIO', `${what}: ${cause}`);
+    const { service, refusal } = this;
+    if (service && !refusal) return service.writeBack.explain(what);
+    return new BlockError('EIO', `${what}: ${refusal?.message ?? 'the array does not answer'}`);
   }
 
-  private fullError(damagedPages: number): BlockError {
-    if (damagedPages === 0 || damagedPages < this.dirty.total) return this.explain('the write buffer is full');
+  noRoomError(): BlockError {
+    const { damagedPages, dirtyPages } = this.pages;
+    if (damagedPages === 0 || damagedPages < dirtyPages) return this.explain('the write buffer is full');
     return new BlockError('EIO', 'the write buffer is full of damaged pages: stop, and run "hibachi check --salvage"');
   }
 }

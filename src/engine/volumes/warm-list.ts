@@ -1,11 +1,11 @@
 /** The hot pages of a volume, as runs of (first page: 6 bytes, pages: 2 bytes), and reading them back in. */
-import { sleep } from '../../base/clock.js';
+import { type Clock, sleep } from '../../base/clock.js';
 import { PAGE_BYTES, pageOf, volumeIndexOf } from '../../block/page.js';
-import { DRAM, NO_ENTRY } from '../../policy/contract/policy.js';
-import type { Cache } from '../memory/placement.js';
-import { Reader } from '../requests/reader.js';
-import { part } from '../../linux/scratch.js';
+import { NO_ENTRY } from '../../policy/contract/policy.js';
+import type { Placement } from '../memory/placement.js';
+import { MODES } from '../requests/writer.js';
 import type { Service } from './service.js';
+import type { Volume } from './volume.js';
 
 const RUN_BYTES = 8;
 const MAX_RUN_PAGES = 256;
@@ -16,8 +16,8 @@ const BUSY_PAUSE_FACTOR = 4;
 const PAGES_PER_SORT = 32768;
 
 /** By volume index, the pages in DRAM, as many as fit in `budgetBytes`. */
-export async function listHotPages(cache: Cache, budgetBytes: number): Promise<Map<number, Buffer>> {
-  const keys = new Float64Array(Math.min(PAGES_PER_SORT, cache.clean.frames.count));
+export async function listHotPages(placement: Placement, budgetBytes: number): Promise<Map<number, Buffer>> {
+  const keys = new Float64Array(Math.min(PAGES_PER_SORT, placement.dramPages));
   const pieces = new Map<number, Buffer[]>();
   let [count, leftBytes] = [0, budgetBytes];
   const listRuns = (): void => {
@@ -37,9 +37,9 @@ export async function listHotPages(cache: Cache, budgetBytes: number): Promise<M
     }
     count = 0;
   };
-  await cache.eachBoundEntry((entry) => {
-    if (leftBytes < RUN_BYTES || cache.policy.tierOf(entry) !== DRAM) return;
-    keys[count++] = cache.policy.keyOf(entry);
+  await placement.eachInDram((key) => {
+    if (leftBytes < RUN_BYTES) return;
+    keys[count++] = key;
     if (count === keys.length) listRuns();
   });
   listRuns();
@@ -47,22 +47,28 @@ export async function listHotPages(cache: Cache, budgetBytes: number): Promise<M
 }
 
 /** Reads the listed pages from the array, one run at a time, until the cache has no free room. */
-export async function warmUp(cache: Cache, { volume, array, device }: Service, list: Buffer): Promise<void> {
-  const { clock, policy } = cache;
-  const reader = new Reader(cache, volume, array);
-  const bytes = cache.scratch.take(MAX_RUN_PAGES);
-  const isWanted = (): boolean => !device.closed && policy === cache.policy && volume.settings.mode !== 'pass-through';
+export async function warmUp(
+  placement: Placement,
+  clock: Clock,
+  volume: Volume,
+  service: Service,
+  list: Buffer,
+): Promise<void> {
+  const { policy } = placement;
+  const { counters } = volume;
+  const isWanted = (): boolean =>
+    !service.hidden && policy === placement.policy && MODES[volume.settings.mode].keepsReads;
   for (let at = 0; at + RUN_BYTES <= list.length && isWanted(); at += RUN_BYTES) {
     const firstPage = list.readUIntLE(at, 6);
     const wanted = Math.min(list.readUInt16LE(at + 6), MAX_RUN_PAGES);
-    if ((firstPage + wanted) * PAGE_BYTES > device.info.sizeBytes) return;
+    if ((firstPage + wanted) * PAGE_BYTES > service.device.info.sizeBytes) return;
+    const firstKey = volume.pages.firstKey + firstPage;
     let pages = 0;
-    for (const firstKey = volume.firstKey + firstPage; pages < wanted; pages++) {
-      if (policy.find(firstKey + pages) === NO_ENTRY && policy.restoreClean(firstKey + pages) === NO_ENTRY) break;
-    }
-    const [startMs, requests] = [clock.nowMs(), cache.requests];
-    await reader.read(firstPage * PAGE_BYTES, part(bytes, 0, pages * PAGE_BYTES), false);
+    while (pages < wanted && placement.restoreClean(firstKey + pages) !== NO_ENTRY) pages++;
+    const [startMs, requests] = [clock.nowMs(), counters.hostRequests];
+    await service.fetcher.load(firstKey, firstKey + pages);
     if (pages < wanted) return;
-    await sleep(clock, requests === cache.requests ? 0 : Math.min(1000, BUSY_PAUSE_FACTOR * (clock.nowMs() - startMs)));
+    const pauseMs = Math.min(1000, BUSY_PAUSE_FACTOR * (clock.nowMs() - startMs));
+    await sleep(clock, requests === counters.hostRequests ? 0 : pauseMs);
   }
 }

@@ -8,12 +8,12 @@ import { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { MapMode } from '../../linux/native.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';
-import { scanHeaders } from '../format/header-scan.js';
+import { SYSTEM_CLOCK } from '../../base/clock.js';
 import { slotOffset } from '../format/layout.js';
 import { findPersistence } from '../drivers/mapped-driver.js';
 import { openDriver, withCacheDevice } from '../drivers/open-device.js';
-import { RecordStore } from '../format/record-store.js';
-import { HeaderCodec } from '../format/slot-header.js';
+import { loadMedia } from '../format/media.js';
+import { Recovery } from '../space/recovery.js';
 
 export const MIN_AREA_BYTES = 2 ** 20;
 
@@ -62,9 +62,10 @@ function inFreeSlots<T>(path: string, pages: number, work: (area: TestArea) => P
   return withCacheDevice(path, {}, async (handle, sizeBytes) => {
     const driver = await openDriver(handle, sizeBytes, {});
     try {
-      const { layout, superblock } = await RecordStore.load(driver);
+      const media = await loadMedia(driver, SYSTEM_CLOCK);
+      const { layout } = media;
       const used = new Uint8Array(layout.slotCount);
-      await scanHeaders(driver, layout, new HeaderCodec(superblock.formatId), (slot) => (used[slot] = 1));
+      await new Recovery(media).scanHeaders(undefined, (slot) => (used[slot] = 1));
       // A killed server may have cleared a header without a commit. A power cut must not bring it back.
       await driver.commit();
       const offsets: number[] = [];

@@ -16,19 +16,31 @@ export interface FormatOptions {
   readonly onProgress?: (fraction: number) => void;
 }
 
+/** Old superblocks go first and new ones come last, so a format that is cut short is never taken for a cache. */
+export const FORMAT_STEPS = {
+  async wipeSuperblocks(driver: NvramDriver, layout: Layout): Promise<void> {
+    for (const offset of superblockOffsets(layout.sizeBytes)) await driver.write(offset, Buffer.alloc(PAGE_BYTES));
+    await this.commitWipe(driver);
+  },
+  async commitWipe(driver: NvramDriver): Promise<void> {
+    await driver.commit();
+  },
+  async commitBeforeSuperblocks(driver: NvramDriver): Promise<void> {
+    await driver.commit();
+  },
+};
+
 /** Makes an empty cache, whatever the device held. The caller decides whether that may be destroyed. */
 export async function formatCache(driver: NvramDriver, options: FormatOptions = {}): Promise<void> {
   const layout = planLayout(driver.info.sizeBytes);
   const formatId = options.formatId ?? randomBytes(16);
 
-  // Old superblocks go first and new ones come last, so a format that is cut short is never taken for a cache.
-  for (const offset of superblockOffsets(layout.sizeBytes)) await driver.write(offset, Buffer.alloc(PAGE_BYTES));
-  await driver.commit();
+  await FORMAT_STEPS.wipeSuperblocks(driver, layout);
 
   await writeEmptyHeaders(driver, layout, new HeaderCodec(formatId), options.onProgress);
   const marks = new CommitMarks(driver, layout, formatId);
   for (let place = 0; place < 2; place++) await marks.write({ sequence: 0, bytesWritten: 0 });
-  await driver.commit();
+  await FORMAT_STEPS.commitBeforeSuperblocks(driver);
 
   const { sizeBytes, copyBytes } = layout;
   const records = Buffer.alloc(0);

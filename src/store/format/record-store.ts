@@ -73,7 +73,13 @@ export class RecordStore {
       throw new HibachiError(`the cache has ${formatSize(this.capacityBytes)} for its records, and they do not fit`);
     }
     const generation = this.superblock.generation + 1;
-    const superblock = { ...this.superblock, generation, recordsBytes: records.length, recordsCrc: crc32c(records) };
+    const superblock = {
+      ...this.superblock,
+      version: FORMAT_VERSION,
+      generation,
+      recordsBytes: records.length,
+      recordsCrc: crc32c(records),
+    };
     this.current = { superblock, records };
     await this.writeCopy(0);
     await this.writeCopy(1);
@@ -83,6 +89,11 @@ export class RecordStore {
     const offset = copy * this.layout.copyBytes;
     if (this.current.records.length > 0) await this.driver.write(offset + PAGE_BYTES, this.current.records);
     await this.driver.write(offset, encodeSuperblock(this.superblock));
+    await this.commitCopy();
+  }
+
+  /** One copy is whole before the other is touched. */
+  private async commitCopy(): Promise<void> {
     await this.driver.commit();
   }
 }

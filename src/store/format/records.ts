@@ -1,7 +1,7 @@
 /** Typed records: all of the cache's small state. A release keeps the types that it does not know. */
 import { HibachiError } from '../../base/errors.js';
 
-export const RecordType = { Cache: 1, Volume: 2, Fingerprint: 3, ExportState: 4, WarmList: 5 } as const;
+export const RecordType = { Cache: 1, Volume: 2, Fingerprint: 3, ExportState: 4, WarmList: 5, Witnesses: 6 } as const;
 
 export interface StoredRecord {
   readonly type: number;

@@ -3,7 +3,8 @@ import { crc32c } from '../../linux/crc32c.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { MAX_CACHE_BYTES, MAX_COPY_BYTES, MIN_COPY_BYTES } from './layout.js';
 
-export const FORMAT_VERSION = 1;
+/** What is written. Version 1 differs only in its records, and becomes this one when they are next saved. */
+export const FORMAT_VERSION = 2;
 export const SUPERBLOCK_BYTES = 128;
 
 /** The magic, the checksum and the version keep their places in every version, so that any release can refuse it. */
@@ -67,7 +68,7 @@ export function superblockOffsets(deviceBytes: number): number[] {
 
 function isPlausible({ version, sizeBytes, copyBytes, recordsBytes }: Superblock): boolean {
   return (
-    version === FORMAT_VERSION &&
+    version >= 1 &&
     copyBytes > 0 &&
     superblockOffsets(sizeBytes).includes(copyBytes) &&
     sizeBytes % PAGE_BYTES === 0 &&

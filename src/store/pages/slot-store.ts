@@ -1,180 +1,265 @@
-/**
- * The dirty pages in NVRAM. It is the authority on what the array lacks, and needs nothing from the policy to be
- * right: a page stays here, readable, until its header is durably gone.
- */
-import type { Clock } from '../../base/clock.js';
-import { crc32c, pagesMatch } from '../../linux/crc32c.js';
-import { BlockError } from '../../base/errors.js';
-import { PAGE_BYTES, volumeIndexOf } from '../../block/page.js';
-import { headerOffset, slotOffset } from '../format/layout.js';
-import type { SlotHeader } from '../format/slot-header.js';
+/** The store on slots and headers: builds its parts, and does what concerns all volumes. */
+import { type Clock, sleep } from '../../base/clock.js';
+import { HibachiError } from '../../base/errors.js';
+import type { Completion } from '../../base/steps.js';
+import { pageOf, PAGES_PER_TURN, volumeIndexOf } from '../../block/page.js';
+import { RangeList } from '../../block/ranges.js';
+import { ALL_SECTORS } from '../../block/sectors.js';
+import { crc32c } from '../../linux/crc32c.js';
+import type { Scratch } from '../../linux/scratch.js';
+import type { StorePlan } from '../../policy/contract/policy.js';
+import { budgetPages, type PageBudget } from '../../policy/requests/batching.js';
+import { type Catalog, MAX_VOLUMES, type VolumeFacts } from '../contract/catalog.js';
+import type { Segments, Store, StoreListener, StoreUsage, StoreVolume, Verification } from '../contract/store.js';
+import type { StoreHealth } from '../drivers/guarded-driver.js';
+import { type Media, usageOf } from '../format/media.js';
+import { SegmentRing } from '../segments/segment-ring.js';
 import { Committer } from '../space/committer.js';
-import { DirtyPages, LISTS_PER_VOLUME } from '../space/dirty-pages.js';
+import { SlotLists } from '../space/dirty-pages.js';
 import { FreeSlots } from '../space/free-slots.js';
-import type { Media } from '../format/media.js';
-import type { Findings } from '../space/recovery.js';
-import { SlotLists } from '../space/slot-lists.js';
+import { type Findings, Recovery } from '../space/recovery.js';
 import { SlotPool } from '../space/slot-pool.js';
-import { isNewest, MAX_VOLUMES, NO_SLOT, SlotState, type SlotTable } from '../space/slot-table.js';
-import { allDone, type Completion } from '../../base/steps.js';
-import { budgetSlots, type SlotBudget } from '../../engine/tuning.js';
-import type { Volume } from '../../engine/volumes/volume.js';
+import { isDirty, isRecorded, NO_SLOT, SlotState, type SlotTable } from '../space/slot-table.js';
+import { CleanWriter } from './clean-writer.js';
+import { DirtyWriter } from './dirty-writer.js';
+import { SlotReader } from './slot-reader.js';
+import { type SharedSpace, SlotVolume } from './slot-volume.js';
 
-/** A slot failed its checksum. The buffer has taken note, so looking the page up again tells what is left of it. */
-export class DamagedSlot extends BlockError {
-  constructor() {
-    super('EIO', 'a page on the cache device is damaged');
-  }
-}
+const PAGES_VERIFIED_AT_ONCE = 64;
 
-export class WriteBuffer {
-  readonly slots: SlotTable;
-  readonly budget: SlotBudget;
-  readonly free: FreeSlots;
-  readonly pool: SlotPool;
-  readonly committer: Committer;
-  /** By index. A removed volume stays until its last slot is free. */
-  readonly volumes: Volume[] = [];
-  /** Offers a slot whose page the array now has. True if it is kept as a clean page. */
-  offerClean: (slot: number) => boolean = () => false;
-  onDamage: (volume: Volume, key: number) => void = () => undefined;
-  private readonly lists: SlotLists;
-  private readonly header: SlotHeader = { volumeId: 0, page: 0, sequence: 0, valid: 0, lost: 0, dataCrc: 0 };
+export class SlotStore implements Store {
+  readonly catalog: Catalog;
+  readonly health: StoreHealth;
+  readonly budget: PageBudget;
+  private readonly slots: SlotTable;
+  private readonly free: FreeSlots;
+  private readonly pool: SlotPool;
+  private readonly committer: Committer;
+  private readonly cleanWriter: CleanWriter;
+  private readonly reader: SlotReader;
+  private readonly space: SharedSpace;
+  /** A removed volume stays until its last slot is free. */
+  private readonly byIndex: SlotVolume[];
+  private readonly quarantined: readonly number[];
+  private shedCursor = 0;
 
   constructor(
-    readonly media: Media,
-    findings: Findings,
-    clock: Clock,
+    private readonly media: Media,
+    { slots, highestSequence, unreadable }: Findings,
+    private readonly clock: Clock,
+    private readonly scratch: Scratch,
+    private readonly listener: StoreListener,
   ) {
-    this.slots = findings.slots;
-    this.budget = budgetSlots(this.slots.count);
-    this.lists = new SlotLists(this.slots.count, MAX_VOLUMES * LISTS_PER_VOLUME);
-    this.free = new FreeSlots(this.slots);
-    this.pool = new SlotPool(this.free, this.budget.reservePages);
-    this.committer = new Committer(media, this.slots, clock, this.budget.batchPages, findings.highestSequence, {
-      gone: (slot) => this.gone(slot),
-      isShort: () => this.pool.waiting > 0,
-      afterRound: () => this.pool.noteShortage(),
+    const { catalog, driver } = media;
+    const budget = budgetPages(slots.count);
+    const free = new FreeSlots(slots, () => pool.serveSoon());
+    const pool = new SlotPool(free, budget.reservePages, () => listener.shortOfRoom());
+    const committer = new Committer(media, slots, clock, budget.batchPages, highestSequence, {
+      gone: (slot) => this.headerGone(slot),
+      isShort: () => pool.waiting > 0,
+      afterRound: () => pool.noteShortage(),
+    });
+    const cleanWriter = new CleanWriter(media, free, scratch, (slot) => this.markDamaged(slot));
+    const reader = new SlotReader(media, slots, free, cleanWriter, (slot) => this.markDamaged(slot));
+    const writer = new DirtyWriter(media, slots, free, pool, committer, reader, scratch);
+
+    [this.catalog, this.health, this.budget, this.quarantined] = [catalog, driver, budget, unreadable];
+    [this.slots, this.free, this.pool, this.committer] = [slots, free, pool, committer];
+    [this.cleanWriter, this.reader] = [cleanWriter, reader];
+    this.space = { clock, catalog, slots, lists: new SlotLists(slots.count), free, pool, committer, reader, writer };
+    this.byIndex = catalog.volumes.map((record, index) => new SlotVolume(index, record, this.space, listener));
+    for (let slot = 0; slot < slots.count; slot++) {
+      if (slots.stateOf(slot) === SlotState.Filling) this.volumeOf(slot).takeRecovered(slot);
+    }
+    void driver.failed.then((failure) => {
+      for (const volume of this.byIndex) volume.refuseWaiting(failure);
+      listener.failed(failure);
     });
   }
 
-  /** The lowest index that no slot refers to, or -1. */
-  freeIndex(): number {
-    const index = this.volumes.findIndex((volume) => volume.removed && volume.account.used === 0);
-    return index < 0 && this.volumes.length < MAX_VOLUMES ? this.volumes.length : index;
+  get volumes(): SlotVolume[] {
+    return this.catalog.volumes.map((record) => this.byIndex.find((volume) => volume.record === record)!);
   }
 
-  addVolume(index: number, create: (dirty: DirtyPages) => Volume): Volume {
-    const volume = (this.volumes[index] = create(new DirtyPages(this.slots, this.lists, index)));
-    this.pool.accounts.push(volume.account);
-    return volume;
+  get freePages(): number {
+    return this.free.count;
   }
 
-  /** Hands each page that recovery found to its volume. */
-  claimRecovered(): void {
-    for (let slot = 0; slot < this.slots.count; slot++) {
-      if (this.slots.state[slot] !== SlotState.Held) continue;
-      const { dirty, account } = this.volumeOf(slot);
-      dirty.add(slot, NO_SLOT, dirty.old);
-      account.used++;
-    }
+  get waitingWrites(): number {
+    return this.pool.waiting;
   }
 
-  volumeOf(slot: number): Volume {
-    return this.volumes[volumeIndexOf(this.slots.keyOf(slot))];
+  get maxDirtyPages(): number {
+    return this.pool.dirtyLimit;
   }
 
-  /**
-   * Writes a page and its header into a slot from the pool. Call `install` once that has completed. The two need no
-   * order between them: until a commit covers both, the checksum tells whether both arrived.
-   */
-  store(volume: Volume, slot: number, key: number, page: Uint8Array, valid: number, lost: number): Completion {
-    const { slots, header, committer } = this;
-    const { driver, layout, codec } = this.media;
-    const sequence = committer.nextSequence();
-    slots.setKey(slot, key);
-    header.volumeId = volume.record.id;
-    header.page = key - volume.firstKey;
-    header.sequence = sequence;
-    header.valid = slots.valid[slot] = valid;
-    header.lost = lost;
-    slots.setLost(slot, lost);
-    header.dataCrc = slots.crc[slot] = crc32c(page);
-    const data = driver.write(slotOffset(layout, slot), page);
-    const head = driver.write(headerOffset(layout, slot), codec.encode(slot, header));
-    if (data === undefined && head === undefined) return void committer.finish(sequence);
-    committer.started(sequence);
-    return allDone([data, head]).finally(() => committer.finish(sequence));
+  set maxDirtyPages(pages: number) {
+    this.pool.dirtyLimit = pages;
   }
 
-  /** Makes a stored slot the newest version of its page. A page that was not dirty joins `list`. */
-  install(volume: Volume, slot: number, list: number): void {
+  usage(): StoreUsage {
+    return usageOf(this.media);
+  }
+
+  addVolume(facts: VolumeFacts): StoreVolume {
+    const gone = this.byIndex.findIndex((volume) => volume.isGone);
+    const index = gone < 0 ? this.byIndex.length : gone;
+    if (index === MAX_VOLUMES)
+      throw new HibachiError('a detached volume is still being cleared: try again in a moment');
+    return (this.byIndex[index] = new SlotVolume(index, this.media.catalog.add(facts), this.space, this.listener));
+  }
+
+  isRecorded(key: number): boolean {
+    const slot = this.slots.find(key);
+    return slot !== NO_SLOT && isRecorded(this.slots.stateOf(slot));
+  }
+
+  sectorsOf(key: number): number {
+    const slot = this.slots.find(key);
+    return slot === NO_SLOT ? 0 : this.slots.valid[slot];
+  }
+
+  lostSectorsOf(key: number): number {
+    const slot = this.slots.find(key);
+    return slot === NO_SLOT ? 0 : this.slots.lost[slot];
+  }
+
+  wholePages(firstKey: number, limit: number): number {
+    let pages = 0;
+    while (pages < limit && this.sectorsOf(firstKey + pages) === ALL_SECTORS) pages++;
+    return pages;
+  }
+
+  read(firstKey: number, into: Uint8Array): Completion {
+    return this.reader.readPages(firstKey, into);
+  }
+
+  putClean(key: number, page: Uint8Array): void {
     const { slots } = this;
-    const predecessor = slots.find(slots.keyOf(slot));
-    if (predecessor !== NO_SLOT) slots.unindex(predecessor);
-    const isRetiring = predecessor === NO_SLOT || slots.state[predecessor] === SlotState.Written;
-    volume.dirty.add(slot, predecessor, list);
+    this.invalidate(key);
+    if (this.health.failure || this.cleanWriter.isFull || slots.find(key) !== NO_SLOT) return;
+    const slot = this.pool.takeClean();
+    if (slot === NO_SLOT) return;
+    slots.setKey(slot, key);
+    slots.setLost(slot, 0);
+    slots.valid[slot] = ALL_SECTORS;
+    slots.crc[slot] = crc32c(page);
     slots.index(slot);
-    if (!isRetiring) this.committer.retireSuperseded(predecessor);
-    if (volume.removed) this.discard(slot);
+    this.cleanWriter.write(slot, page);
   }
 
-  /** Gives back a slot from the pool that was never stored to. */
-  giveBack(volume: Volume, slot: number): void {
-    this.pool.discharge(volume.account);
-    this.free.give(slot);
+  invalidate(key: number): void {
+    const slot = this.slots.find(key);
+    if (slot !== NO_SLOT) this.dropIfClean(slot);
   }
 
-  /** Reads a whole slot, dirty or clean, and checks it. */
-  read(slot: number, into: Uint8Array): Completion {
-    const reading = this.media.driver.read(slotOffset(this.media.layout, slot), into);
-    if (reading === undefined) return this.verify(slot, into);
-    return this.free.pinDuring(
-      slot,
-      reading.then(() => this.verify(slot, into)),
-    );
-  }
-
-  /** Reads and checks neighbouring slots as one. A failure marks nothing: `read` tells which slot is to blame. */
-  readRun(firstSlot: number, into: Uint8Array): Completion {
-    const count = into.length / PAGE_BYTES;
-    const verify = (): Completion =>
-      pagesMatch(into, this.slots.crc.subarray(firstSlot, firstSlot + count))
-        ? undefined
-        : Promise.reject(new BlockError('EIO', 'a run of pages on the cache device is damaged'));
-    const reading = this.media.driver.read(slotOffset(this.media.layout, firstSlot), into);
-    return reading === undefined ? verify() : this.free.pinDuring(firstSlot, reading.then(verify), count);
-  }
-
-  /** Queues a held page for write-back. */
-  release(slot: number): void {
-    if (slot === NO_SLOT || this.slots.state[slot] !== SlotState.Held) return;
-    const volume = this.volumeOf(slot);
-    volume.dirty.enqueue(slot);
-    volume.onQueued();
-  }
-
-  /** Gives up a page whose volume id the catalog no longer has, so that the order of clearing does not matter. */
-  discard(slot: number): void {
-    const isRetiring = this.slots.state[slot] === SlotState.Written;
-    this.slots.unindex(slot);
-    this.volumeOf(slot).dirty.remove(slot);
-    if (!isRetiring) this.committer.retireSuperseded(slot);
-  }
-
-  private verify(slot: number, page: Uint8Array): Completion {
-    if (crc32c(page) === this.slots.crc[slot]) return;
-    if (isNewest(this.slots.state[slot]) && this.slots.valid[slot] !== 0) {
-      this.volumeOf(slot).dirty.condemn(slot);
-      if (this.slots.lost[slot] !== 0) this.onDamage(this.volumeOf(slot), this.slots.keyOf(slot));
+  async shedClean(pages: number): Promise<void> {
+    for (let looked = 1, left = pages; looked <= this.slots.count && left > 0; looked++) {
+      this.shedCursor = (this.shedCursor + 1) % this.slots.count;
+      if (this.dropIfClean(this.shedCursor)) left--;
+      if (looked % PAGES_PER_TURN === 0) await sleep(this.clock, 0);
     }
-    return Promise.reject(new DamagedSlot());
   }
 
-  private gone(slot: number): void {
-    const wasNewest = this.slots.state[slot] === SlotState.Written;
-    if (wasNewest) this.slots.unindex(slot);
-    this.pool.discharge(this.volumeOf(slot).account);
-    if (!wasNewest || !this.offerClean(slot)) this.free.give(slot);
+  openSegments(plan: StorePlan, bytesOf: (entry: number) => Uint8Array | undefined): Segments {
+    return new SegmentRing(plan, this.media, this.slots, this.free, this.budget.reservePages, this.scratch, bytesOf);
+  }
+
+  commit(): Completion {
+    return this.committer.flush();
+  }
+
+  commitSoon(): void {
+    if (this.committer.hasWork) this.committer.start();
+  }
+
+  settle(): Promise<void> {
+    return this.committer.settle();
+  }
+
+  reclaim(): boolean {
+    const { committer } = this;
+    this.cleanWriter.writeGathered();
+    this.pool.serveSoon();
+    if (committer.retiring > 0) committer.start();
+    return committer.retiring > 0 || committer.writesInFlight > 0;
+  }
+
+  async verify(giveUp = false): Promise<Verification> {
+    const { slots, scratch } = this;
+    const lists = new Map<SlotVolume, RangeList>();
+    let pagesChecked = 0;
+    const verifySlot = async (slot: number): Promise<void> => {
+      const [volume, key, valid, bytes] = [this.volumeOf(slot), slots.keyOf(slot), slots.valid[slot], scratch.take()];
+      let lost = slots.lost[slot];
+      try {
+        if (valid !== 0) await this.reader.readRun(slot, bytes);
+      } catch {
+        lost |= valid;
+        if (giveUp && slots.find(key) === slot) this.markDamaged(slot);
+      }
+      scratch.give(bytes);
+      if (lost !== 0) lists.set(volume, (lists.get(volume) ?? new RangeList(Infinity)).add(pageOf(key), lost));
+    };
+    for (let slot = 0; slot < slots.count; await sleep(this.clock, 0)) {
+      const checks: Promise<void>[] = [];
+      const end = Math.min(slots.count, slot + 8 * PAGES_PER_TURN);
+      for (; slot < end && checks.length < PAGES_VERIFIED_AT_ONCE; slot++) {
+        if (isDirty(slots.stateOf(slot))) checks.push(verifySlot(slot));
+      }
+      pagesChecked += checks.length;
+      await Promise.all(checks);
+    }
+    return { pagesChecked, lost: [...lists].flatMap(([volume, list]) => list.report(volume.record.facts.name)) };
+  }
+
+  async salvage(): Promise<void> {
+    for (const volume of this.volumes) await volume.discard((state) => state === SlotState.Damaged);
+    await new Recovery(this.media).clearHeaders(this.quarantined);
+  }
+
+  async close(): Promise<void> {
+    try {
+      // The commit comes first too, since only a commit gives up on a device that hangs.
+      await this.committer.close();
+      if (this.committer.writesInFlight === 0) return;
+      while (this.committer.writesInFlight > 0 && this.health.state === 'ok') await sleep(this.clock, 1);
+      await this.committer.close();
+    } finally {
+      await this.media.driver.close();
+    }
+  }
+
+  private volumeOf(slot: number): SlotVolume {
+    return this.byIndex[volumeIndexOf(this.slots.keyOf(slot))];
+  }
+
+  private dropIfClean(slot: number): boolean {
+    if (this.slots.stateOf(slot) !== SlotState.Clean) return false;
+    this.slots.unindex(slot);
+    this.cleanWriter.cancel(slot);
+    this.free.give(slot);
+    return true;
+  }
+
+  private markDamaged(slot: number): void {
+    const { slots } = this;
+    if (this.dropIfClean(slot) || !isRecorded(slots.stateOf(slot)) || slots.valid[slot] === 0) return;
+    this.volumeOf(slot).dirty.markDamaged(slot);
+    if (slots.lost[slot] !== 0) this.listener.damaged(slots.keyOf(slot));
+  }
+
+  /** A whole page that the array now has stays where it is, as a clean one. */
+  private headerGone(slot: number): void {
+    const { slots } = this;
+    const volume = this.volumeOf(slot);
+    const wasNewest = slots.stateOf(slot) === SlotState.Written;
+    this.pool.discharge(volume.account);
+    if (wasNewest && slots.valid[slot] === ALL_SECTORS && slot < this.free.limit && !volume.removed) {
+      slots.move(slot, SlotState.Clean);
+      return this.listener.becameClean(slots.keyOf(slot));
+    }
+    if (wasNewest) slots.unindex(slot);
+    this.free.give(slot);
   }
 }

@@ -11,11 +11,13 @@ import { crc32c } from '../../linux/crc32c.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { slotOffset } from '../format/layout.js';
 import { NO_ADDRESS, SignatureIndex } from '../../policy/mynvm/signature-index.js';
-import type { SegmentStore, StorePlan } from '../../policy/contract/policy.js';
-import { part, type Scratch } from '../../linux/scratch.js';
-import { SlotState } from '../space/slot-table.js';
+import type { StorePlan } from '../../policy/contract/policy.js';
+import { type Scratch, slice } from '../../linux/scratch.js';
 import { ignore, type Steps } from '../../base/steps.js';
-import type { WriteBuffer } from '../pages/slot-store.js';
+import type { Segments } from '../contract/store.js';
+import type { Media } from '../format/media.js';
+import type { FreeSlots } from '../space/free-slots.js';
+import { SlotState, type SlotTable } from '../space/slot-table.js';
 import { Compressor } from './compressor.js';
 import { frameBytesOf, NO_ROOM, RECORD_HEAD_BYTES, Segment, UNIT_BYTES, WHOLE_PAGE_MARK } from './segment.js';
 
@@ -26,10 +28,12 @@ const INDEXED_PER_PAGE = 3;
 /** A page that does not shrink by an eighth is stored whole. */
 const MAX_FRAME_BYTES = (PAGE_BYTES * 7) / 8;
 
-export class NvramStore implements SegmentStore {
-  readonly firstSlot: number;
+export class SegmentRing implements Segments {
   /** Whether the fence is this store's. */
-  hasRoom = false;
+  private hasRoom = false;
+  private readonly firstSlot: number;
+  /** The next slot to clear of a page from before the fence. */
+  private vacating = 0;
   private readonly index: SignatureIndex;
   private readonly checksums: Uint32Array;
   private readonly compressor: Compressor | undefined;
@@ -40,7 +44,10 @@ export class NvramStore implements SegmentStore {
 
   constructor(
     private readonly plan: StorePlan,
-    private readonly buffer: WriteBuffer,
+    private readonly media: Media,
+    private readonly slots: SlotTable,
+    private readonly free: FreeSlots,
+    private readonly reservePages: number,
     private readonly scratch: Scratch,
     private readonly bytesOf: (entry: number) => Uint8Array | undefined,
   ) {
@@ -51,7 +58,7 @@ export class NvramStore implements SegmentStore {
     const capacityPages = devicePages * (this.compressor ? INDEXED_PER_PAGE : 1);
     this.index = new SignatureIndex(segments, (segmentPages * PAGE_BYTES) / this.unitBytes, capacityPages);
     this.checksums = new Uint32Array(devicePages);
-    this.firstSlot = buffer.slots.count - devicePages;
+    this.firstSlot = slots.count - devicePages;
   }
 
   get pages(): number {
@@ -72,25 +79,34 @@ export class NvramStore implements SegmentStore {
     this.filling = undefined;
   }
 
-  /** Raises the fence, if that leaves hosts' writes their reserve. */
-  takeRoom(): boolean {
-    this.hasRoom = this.buffer.free.fence(this.firstSlot, this.buffer.budget.reservePages / 2);
-    return this.hasRoom;
+  /** Raises the fence, if that leaves hosts' writes their reserve, and then works through the slots behind it. */
+  takeRoom(limit: number, vacate: (key: number) => void): void {
+    const { slots } = this;
+    if (!this.hasRoom) {
+      this.hasRoom = this.free.fence(this.firstSlot, this.reservePages / 2);
+      this.vacating = this.firstSlot;
+    }
+    const end = this.hasRoom ? Math.min(slots.count, this.vacating + 8 * limit) : 0;
+    for (let left = limit; this.vacating < end && left > 0; this.vacating++) {
+      const state = slots.stateOf(this.vacating);
+      if (state !== SlotState.Held && state !== SlotState.Clean) continue;
+      vacate(slots.keyOf(this.vacating));
+      left--;
+    }
   }
 
-  /** Empties the store, and gives its slots back to the write buffer. */
   giveRoomBack(): void {
     if (!this.hasRoom) return;
     this.hasRoom = false;
     this.clear();
     const writes = [...this.writing.values()].map(({ done }) => done);
-    if (writes.length === 0) this.buffer.free.unfence();
-    else void Promise.all(writes).then(() => this.buffer.free.unfence());
+    if (writes.length === 0) this.free.unfence();
+    else void Promise.all(writes).then(() => this.free.unfence());
   }
 
   admit(key: number, entry: number): boolean {
     const page = this.bytesOf(entry);
-    if (!page || !this.hasRoom || this.buffer.media.driver.failure) return false;
+    if (!page || !this.hasRoom || this.media.driver.failure) return false;
     const frame = this.compressor?.compress(page, MAX_FRAME_BYTES);
     if (this.filling && this.append(this.filling, key, page, frame)) return true;
     if (this.filling) this.write(this.filling);
@@ -98,7 +114,6 @@ export class NvramStore implements SegmentStore {
     return this.filling !== undefined && this.append(this.filling, key, page, frame);
   }
 
-  /** Reads a whole page. False, with the page forgotten, if it is another's, or damaged, or evicted meanwhile. */
   *read(key: number, into: Uint8Array): Steps<boolean> {
     const address = this.index.find(key);
     if (address === NO_ADDRESS) return false;
@@ -123,13 +138,13 @@ export class NvramStore implements SegmentStore {
   private *readRecord(compressor: Compressor, key: number, page: number, at: number, into: Uint8Array): Steps<boolean> {
     const bytes = this.scratch.take(2);
     try {
-      if (!(yield* this.readRecords(page, part(bytes, 0, PAGE_BYTES)))) return false;
+      if (!(yield* this.readRecords(page, slice(bytes, 0, PAGE_BYTES)))) return false;
       const frameBytes = frameBytesOf(bytes, at, key);
       if (frameBytes === undefined) return false;
       const [start, end] = [at + RECORD_HEAD_BYTES, at + RECORD_HEAD_BYTES + frameBytes];
-      if (end > PAGE_BYTES && !(yield* this.readRecords(page + 1, part(bytes, PAGE_BYTES, 2 * PAGE_BYTES))))
+      if (end > PAGE_BYTES && !(yield* this.readRecords(page + 1, slice(bytes, PAGE_BYTES, 2 * PAGE_BYTES))))
         return false;
-      return compressor.decompress(part(bytes, start, end), into);
+      return compressor.decompress(slice(bytes, start, end), into);
     } finally {
       this.scratch.give(bytes);
     }
@@ -142,12 +157,12 @@ export class NvramStore implements SegmentStore {
 
   /** False if the page was still in DRAM. */
   private *readDevicePage(page: number, into: Uint8Array): Steps<boolean> {
-    const { driver, layout } = this.buffer.media;
+    const { driver, layout } = this.media;
     const place = Math.floor(page / this.plan.segmentPages);
     const segment = this.filling?.place === place ? this.filling : this.writing.get(place)?.segment;
     if (segment) {
       const from = (page % this.plan.segmentPages) * PAGE_BYTES;
-      into.set(part(segment.bytes, from, from + PAGE_BYTES));
+      into.set(slice(segment.bytes, from, from + PAGE_BYTES));
       return false;
     }
     const reading = driver.read(slotOffset(layout, this.firstSlot + page), into);
@@ -171,17 +186,18 @@ export class NvramStore implements SegmentStore {
     if (this.writing.size >= MAX_WRITES_IN_FLIGHT || this.writing.has(place)) return undefined;
     this.index.openSegment();
     const first = this.firstSlot + place * segmentPages;
-    const states = this.buffer.slots.state.subarray(first, first + segmentPages);
-    if (states.some((state) => state !== SlotState.Free)) return undefined;
-    return new Segment(part(this.scratch.take(segmentPages), 0, segmentPages * PAGE_BYTES), place);
+    for (let slot = first; slot < first + segmentPages; slot++) {
+      if (this.slots.stateOf(slot) !== SlotState.Free) return undefined;
+    }
+    return new Segment(slice(this.scratch.take(segmentPages), 0, segmentPages * PAGE_BYTES), place);
   }
 
   private write(segment: Segment): void {
-    const { driver, layout } = this.buffer.media;
+    const { driver, layout } = this.media;
     const { bytes, place } = segment;
     const firstPage = place * this.plan.segmentPages;
     for (let at = 0; at < segment.recordsEnd; at += PAGE_BYTES) {
-      this.checksums[firstPage + at / PAGE_BYTES] = crc32c(part(bytes, at, at + PAGE_BYTES));
+      this.checksums[firstPage + at / PAGE_BYTES] = crc32c(slice(bytes, at, at + PAGE_BYTES));
     }
     const finish = (): void => {
       this.writing.delete(place);

@@ -4,7 +4,7 @@
  *   superseded:            commit (its replacement is durable) → clear → commit → free
  *   written back: commit → commit (its predecessors are gone)  → clear → commit → free
  *
- * Those are the first two ordering rules of docs/durability.md.
+ * Those are the rules "replacement first" and "oldest first" of docs/durability.md.
  */
 import { type Clock, sleep } from '../../base/clock.js';
 import { headerOffset } from '../format/layout.js';
@@ -120,8 +120,7 @@ export class Committer {
     this.startedByItself = false;
     const [oldestUnfinished = this.lastSequence + 1] = this.unfinished;
     const { finished, cleared } = this;
-    // A written slot that has been superseded since must not be cleared together with its successor.
-    const isLast = (slot: number): boolean => this.slots.state[slot] === SlotState.Written;
+    const isLast = (slot: number): boolean => this.isLastOfItsPage(slot);
     const last = this.written.filter(isLast);
     const toClear = this.superseded.concat(
       this.lastOfTheirPage,
@@ -129,16 +128,30 @@ export class Committer {
     );
     [this.superseded, this.written, this.lastOfTheirPage, this.cleared] = [[], [], last, toClear];
 
-    await this.media.driver.commit();
+    await this.commitDevice();
     this.durable = finished;
     this.markIsDurable = true;
     // Flushes are answered now. The next round waits for the rest.
     this.tidied = this.tidy(oldestUnfinished - 1, cleared, toClear).catch(ignore);
   }
 
+  private commitDevice(): Promise<void> {
+    return this.media.driver.commit();
+  }
+
+  /** The newest header waits one more round. One that was superseded since must not be cleared with its successor. */
+  private isLastOfItsPage(slot: number): boolean {
+    return this.slots.stateOf(slot) === SlotState.Written;
+  }
+
+  private clearHeader(slot: number): Completion {
+    const { driver, layout, codec } = this.media;
+    return driver.write(headerOffset(layout, slot), codec.empty(slot));
+  }
+
   private async tidy(sequence: number, gone: number[], toClear: number[]): Promise<void> {
-    const { driver, layout, codec, marks } = this.media;
-    const hadWritten = toClear.some((slot) => this.slots.state[slot] === SlotState.Written);
+    const { driver, marks } = this.media;
+    const hadWritten = toClear.some((slot) => this.slots.stateOf(slot) === SlotState.Written);
     if (sequence !== this.markedSequence) {
       this.markedSequence = sequence;
       this.markIsDurable = false;
@@ -148,7 +161,7 @@ export class Committer {
       this.retiring--;
       return void this.hooks.gone(slot);
     });
-    await this.inTurns(toClear, (slot) => driver.write(headerOffset(layout, slot), codec.empty(slot)));
+    await this.inTurns(toClear, (slot) => this.clearHeader(slot));
 
     // Superseded slots can wait for a host's next flush, which a commit of their own would only delay.
     const pressed = this.retiring >= this.batchPages || (this.retiring > 0 && this.hooks.isShort());

@@ -1,32 +1,30 @@
 /**
  * One volume's dirty pages, by what is to happen to them next.
  *
- *   held (young, old, stream) → queued (queue, due, a sweep) → writing → written, failed or damaged
+ *   held (young, old) → queued (queue, due, a sweep) → writing → written, failed or damaged
  *
  * A rewrite takes over its predecessor's place in line, so a page that is rewritten all the time still ages and still
  * gets its turn.
  */
 import { pageOf } from '../../block/page.js';
 import { maskBytes } from '../../block/sectors.js';
-import type { SlotLists } from './slot-lists.js';
-import { isDirty, NO_SLOT, SlotState, type SlotTable } from './slot-table.js';
+import { MAX_VOLUMES } from '../contract/catalog.js';
+import { isDirty, NO_SLOT, SlotState, type SlotTable, STATE_COUNT } from './slot-table.js';
 
-export const LISTS_PER_VOLUME = 6;
+const LISTS_PER_VOLUME = 5;
 const MAX_LISTED_LOST_PAGES = 4096;
 
 export class DirtyPages {
   /** Held pages that became dirty since the last `age`, and before it. */
   readonly young: number;
   readonly old: number;
-  /** Held pages of a sequential stream, which the policy does not know. */
-  readonly stream: number;
   /** Queued pages that wait for a batch to fill, and those that do not. */
   private readonly queue: number;
   private readonly due: number;
   private readonly failed: number;
 
   /** Pages by `SlotState`. */
-  private readonly counts = new Array<number>(SlotState.Superseded + 1).fill(0);
+  private readonly counts = new Array<number>(STATE_COUNT).fill(0);
   total = 0;
   lostBytes = 0;
   /** Masks of lost sectors by page, for the first few thousand. */
@@ -38,10 +36,10 @@ export class DirtyPages {
     volumeIndex: number,
   ) {
     const create = (number: number): number => lists.create(volumeIndex * LISTS_PER_VOLUME + number);
-    [this.young, this.old, this.stream, this.queue, this.due, this.failed] = [0, 1, 2, 3, 4, 5].map(create);
+    [this.young, this.old, this.queue, this.due, this.failed] = [0, 1, 2, 3, 4].map(create);
   }
 
-  count(state: number): number {
+  count(state: SlotState): number {
     return this.counts[state];
   }
 
@@ -55,13 +53,13 @@ export class DirtyPages {
 
   /** Takes in a slot that now holds the newest version of its page, after `predecessor` if there was one. */
   add(slot: number, predecessor: number, list: number): void {
-    const before = predecessor === NO_SLOT ? SlotState.Written : this.slots.state[predecessor];
+    const before = predecessor === NO_SLOT ? SlotState.Free : this.slots.stateOf(predecessor);
     const inLine = before === SlotState.Held || before === SlotState.Queued || before === SlotState.Failed;
     if (inLine) this.lists.replace(predecessor, slot);
     else this.lists.append(list, slot);
     if (predecessor !== NO_SLOT) this.remove(predecessor);
-    this.slots.state[slot] = inLine ? before : SlotState.Held;
-    this.counts[this.slots.state[slot]]++;
+    this.slots.move(slot, inLine ? before : SlotState.Held);
+    this.counts[this.slots.stateOf(slot)]++;
     this.total++;
     if (this.slots.lost[slot] !== 0) this.noteLost(slot, 0, this.slots.lost[slot]);
   }
@@ -73,9 +71,9 @@ export class DirtyPages {
   }
 
   /** The slot's data failed its checksum. Unless the array has them, its sectors are lost. */
-  condemn(slot: number): void {
-    const { valid, lost, state } = this.slots;
-    if (isDirty(state[slot])) {
+  markDamaged(slot: number): void {
+    const { valid, lost } = this.slots;
+    if (isDirty(this.slots.stateOf(slot))) {
       this.noteLost(slot, lost[slot], lost[slot] | valid[slot]);
       this.slots.setLost(slot, lost[slot] | valid[slot]);
     }
@@ -116,14 +114,14 @@ export class DirtyPages {
     return keys.sort();
   }
 
-  move(slot: number, state: number, list?: number): void {
-    const before = this.slots.state[slot];
+  move(slot: number, state: SlotState, list?: number): void {
+    const before = this.slots.stateOf(slot);
     if (isDirty(before)) {
       this.lists.remove(slot);
       this.counts[before]--;
       this.total--;
     }
-    this.slots.state[slot] = state;
+    this.slots.move(slot, state);
     if (!isDirty(state)) return;
     if (list !== undefined) this.lists.append(list, slot);
     this.counts[state]++;
@@ -135,5 +133,61 @@ export class DirtyPages {
     this.lostBytes += maskBytes(after) - maskBytes(before);
     this.lostPages.delete(page);
     if (after !== 0 && this.lostPages.size < MAX_LISTED_LOST_PAGES) this.lostPages.set(page, after);
+  }
+}
+
+/**
+ * Circular lists of slots in two typed arrays. A list is named by its own node, which lies past the slots. A slot is
+ * on one list at most, and can leave it, or hand its place to another, without knowing which.
+ */
+export class SlotLists {
+  private readonly next: Int32Array;
+  private readonly previous: Int32Array;
+
+  constructor(private readonly slotCount: number) {
+    const listCount = MAX_VOLUMES * LISTS_PER_VOLUME;
+    this.next = new Int32Array(slotCount + listCount);
+    this.previous = new Int32Array(slotCount + listCount);
+  }
+
+  /** Starts the list with this number as empty, and returns its name. */
+  create(number: number): number {
+    const list = this.slotCount + number;
+    this.link(list, list);
+    return list;
+  }
+
+  first(list: number): number {
+    return this.next[list] === list ? NO_SLOT : this.next[list];
+  }
+
+  append(list: number, slot: number): void {
+    this.link(this.previous[list], slot);
+    this.link(slot, list);
+  }
+
+  /** Harmless for a slot that was removed already. */
+  remove(slot: number): void {
+    this.link(this.previous[slot], this.next[slot]);
+    this.link(slot, slot);
+  }
+
+  /** `successor` takes the place of `slot`, or is on no list if that was on none. */
+  replace(slot: number, successor: number): void {
+    this.append(slot, successor);
+    this.remove(slot);
+  }
+
+  /** Moves all of `from` to the end of `to`. */
+  splice(from: number, to: number): void {
+    if (this.next[from] === from) return;
+    this.link(this.previous[to], this.next[from]);
+    this.link(this.previous[from], to);
+    this.link(from, from);
+  }
+
+  private link(before: number, after: number): void {
+    this.next[before] = after;
+    this.previous[after] = before;
   }
 }

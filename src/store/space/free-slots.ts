@@ -15,39 +15,35 @@ export class FreeSlots {
   private cursor = 0;
   /** Slots that a read or write in flight is using, with how many. */
   private readonly pins = new Map<number, number>();
-  private readonly freedWhilePinned = new Set<number>();
-  /** Called whenever a slot has become free. */
-  onFree: () => void = () => undefined;
 
-  /** Starts from the table as recovery left it. */
-  constructor(private readonly slots: SlotTable) {
+  /** Starts from the table as recovery left it. `onFree` is called whenever a slot has become free. */
+  constructor(
+    private readonly slots: SlotTable,
+    private readonly onFree: () => void,
+  ) {
     this.limit = slots.count;
     this.freeInGroup = new Uint16Array(Math.ceil(slots.count / GROUP_SLOTS));
-    for (let slot = 0; slot < slots.count; slot++) if (slots.state[slot] === SlotState.Free) this.countFree(slot, 1);
+    for (let slot = 0; slot < slots.count; slot++) if (slots.stateOf(slot) === SlotState.Free) this.countFree(slot, 1);
   }
 
   /** There must be a free slot. */
-  take(state: number): number {
+  take(state: SlotState): number {
     let slot = this.cursor;
-    while (this.slots.state[slot] !== SlotState.Free) {
+    while (this.slots.stateOf(slot) !== SlotState.Free) {
       const group = Math.floor(slot / GROUP_SLOTS);
       slot = this.freeInGroup[group] > 0 ? slot + 1 : (group + 1) * GROUP_SLOTS;
       if (slot >= this.limit) slot = 0;
     }
     this.cursor = slot;
-    this.slots.state[slot] = state;
+    this.slots.move(slot, state);
     this.countFree(slot, -1);
     return slot;
   }
 
   /** The slot's header must be durably empty. */
   give(slot: number): void {
-    if (this.pins.size > 0 && this.pins.has(slot)) {
-      this.slots.state[slot] = SlotState.Superseded;
-      this.freedWhilePinned.add(slot);
-      return;
-    }
-    this.slots.state[slot] = SlotState.Free;
+    if (this.pins.size > 0 && this.pins.has(slot)) return this.slots.move(slot, SlotState.Pinned);
+    this.slots.move(slot, SlotState.Free);
     this.countFree(slot, 1);
     this.onFree();
   }
@@ -64,30 +60,19 @@ export class FreeSlots {
     this.onFree();
   }
 
-  /** Keeps `count` slots from being used again until `work` has ended. */
-  pinDuring<T>(firstSlot: number, work: Promise<T>, count = 1): Promise<T> {
+  /** Keeps `count` slots from being used again until `unpin`. */
+  pin(firstSlot: number, count: number): void {
     for (let slot = firstSlot; slot < firstSlot + count; slot++) this.pins.set(slot, (this.pins.get(slot) ?? 0) + 1);
-    // `finally` would add two more promises to every read hit.
-    return work.then(
-      (value) => {
-        this.unpin(firstSlot, count);
-        return value;
-      },
-      (error) => {
-        this.unpin(firstSlot, count);
-        throw error;
-      },
-    );
   }
 
-  private unpin(firstSlot: number, count: number): void {
+  unpin(firstSlot: number, count: number): void {
     for (let slot = firstSlot; slot < firstSlot + count; slot++) {
       const left = (this.pins.get(slot) ?? 1) - 1;
       if (left > 0) {
         this.pins.set(slot, left);
       } else {
         this.pins.delete(slot);
-        if (this.freedWhilePinned.delete(slot)) this.give(slot);
+        if (this.slots.stateOf(slot) === SlotState.Pinned) this.give(slot);
       }
     }
   }
@@ -102,7 +87,7 @@ export class FreeSlots {
     const groups = Math.floor(limit / GROUP_SLOTS);
     let free = 0;
     for (let group = 0; group < groups; group++) free += this.freeInGroup[group];
-    for (let slot = groups * GROUP_SLOTS; slot < limit; slot++) if (this.slots.state[slot] === SlotState.Free) free++;
+    for (let slot = groups * GROUP_SLOTS; slot < limit; slot++) if (this.slots.stateOf(slot) === SlotState.Free) free++;
     return free;
   }
 

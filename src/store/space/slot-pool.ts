@@ -3,25 +3,24 @@
  * array that has stalled holds up its own volume alone. Waiting writes are served in order of arrival.
  */
 import type { Cancellation } from '../../base/cancellation.js';
+import type { Clock } from '../../base/clock.js';
+import { BlockError } from '../../base/errors.js';
 import type { FreeSlots } from './free-slots.js';
-import type { SlotAccount } from './slot-account.js';
 import { NO_SLOT, SlotState } from './slot-table.js';
 
 export class SlotPool {
   readonly accounts: SlotAccount[] = [];
   /** `max-dirty`, in pages. */
   dirtyLimit = Infinity;
-  /** Called when a write begins to wait, and whenever something changes while one does. */
-  onShortage: () => void = () => undefined;
   private tickets = 0;
   private serving = false;
 
+  /** `onShortage` is called when a write begins to wait, and whenever something changes while one does. */
   constructor(
     private readonly free: FreeSlots,
     private readonly reservePages: number,
-  ) {
-    free.onFree = () => this.serveSoon();
-  }
+    private readonly onShortage: () => void,
+  ) {}
 
   get waiting(): number {
     let count = 0;
@@ -88,7 +87,19 @@ export class SlotPool {
   mayTake(account: SlotAccount): boolean {
     if (this.free.count === 0) return false;
     if (this.dirtyLimit !== Infinity && this.usedBeside(account) >= this.dirtyLimit) return false;
-    return this.free.count > this.reservePages || account.used < this.share || this.free.count > this.owed(account);
+    if (account.dirtyLimit !== Infinity && account.atRisk >= account.dirtyLimit) return false;
+    if (this.free.count > this.reservePages || account.used < this.share) return true;
+    return this.free.count > Math.max(this.owed(account), this.headroomFrom(account));
+  }
+
+  /**
+   * Free slots that a volume with more than an equal part of the cache must leave. A rewrite needs a slot until the next
+   * commit, so with none to spare every other volume would write at the pace of this one's array.
+   */
+  private headroomFrom(account: SlotAccount): number {
+    const volumes = this.accounts.length;
+    const isGreedy = account.used * volumes > this.free.limit;
+    return isGreedy && volumes > 1 ? Math.floor(this.reservePages / 2) : 0;
   }
 
   private get share(): number {
@@ -107,5 +118,89 @@ export class SlotPool {
     let slots = 0;
     for (const account of this.accounts) if (account === asking || !account.stuck) slots += account.atRisk;
     return slots;
+  }
+}
+
+interface Waiter {
+  readonly wanted: number;
+  /** Orders the waiters of all volumes by arrival. */
+  readonly ticket: number;
+  readonly settle: (outcome: number[] | BlockError) => void;
+}
+
+/** One volume's use of slots, and its writes that wait for one. */
+export class SlotAccount {
+  /** Slots that are being filled or have a header. */
+  used = 0;
+  /** The array takes no writes, so these slots will not come back soon. */
+  stuck = false;
+  /** The volume's own `max-dirty`, in pages. */
+  dirtyLimit = Infinity;
+  readonly waiters: Waiter[] = [];
+  /** The wait timed out and nothing has changed since, so later writes fail without waiting again. */
+  private exhausted = false;
+  private closed: BlockError | undefined;
+  private stopTimer: (() => void) | undefined;
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly timeoutMs: () => number,
+    private readonly whyFull: () => BlockError,
+    private readonly damagedPages: () => number,
+  ) {}
+
+  /** What counts against `max-dirty`. Damaged pages do not: only a write can end them, so they must not keep it out. */
+  get atRisk(): number {
+    return this.used - this.damagedPages();
+  }
+
+  wait(wanted: number, ticket: number, cancellation: Cancellation | undefined): Promise<number[]> {
+    return new Promise((resolve, reject) => {
+      const cancelled = (): BlockError => new BlockError('ECANCELED', 'the request was cancelled');
+      if (cancellation?.cancelled) return reject(cancelled());
+      if (this.closed) return reject(this.closed);
+      if (this.exhausted) return reject(this.whyFull());
+      const settle = (outcome: number[] | BlockError): void => {
+        stopListening?.();
+        this.waiters.splice(this.waiters.indexOf(waiter), 1);
+        if (this.waiters.length === 0) this.clearTimer();
+        if (outcome instanceof BlockError) reject(outcome);
+        else resolve(outcome);
+      };
+      const waiter = { wanted, ticket, settle };
+      const stopListening = cancellation?.onCancel(() => settle(cancelled()));
+      this.waiters.push(waiter);
+      if (!this.stopTimer) this.startTimer();
+    });
+  }
+
+  /** The time limit counts from the last progress, so a long line before a healthy array fails nobody. */
+  progressed(): void {
+    this.exhausted = false;
+    if (!this.stopTimer) return;
+    this.clearTimer();
+    this.startTimer();
+  }
+
+  /** Fails the writes that wait, and any that would. */
+  close(error: BlockError): void {
+    this.closed ??= error;
+    this.failWaiters(error);
+  }
+
+  private failWaiters(error: BlockError): void {
+    while (this.waiters.length > 0) this.waiters[0].settle(error);
+  }
+
+  private startTimer(): void {
+    this.stopTimer = this.clock.after(this.timeoutMs(), () => {
+      this.exhausted = true;
+      this.failWaiters(this.whyFull());
+    });
+  }
+
+  private clearTimer(): void {
+    this.stopTimer?.();
+    this.stopTimer = undefined;
   }
 }

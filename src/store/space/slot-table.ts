@@ -1,12 +1,12 @@
-/** What DRAM knows of each NVRAM slot, and the index from a page to the slot with its newest header. */
+/** What DRAM knows of each slot, and the index from a page to the slot with its newest version. */
+import { assert } from '../../base/assert.js';
 import { mix32 } from '../../base/random.js';
 
 export const NO_SLOT = -1;
-export const MAX_VOLUMES = 64;
 
 export const SlotState = {
   Free: 0,
-  /** A host's write is on its way into it. */
+  /** A host's write is on its way into it, or recovery has just found it. */
   Filling: 1,
   /** It holds a clean page, and has no header. */
   Clean: 2,
@@ -22,16 +22,48 @@ export const SlotState = {
   Damaged: 7,
   /** The array has it. Its header is not yet durably gone. */
   Written: 8,
-  /** A newer slot holds the page. Its header is not yet durably gone. */
+  /** A newer slot holds the page, or the page was given up. Its header is not yet durably gone. */
   Superseded: 9,
+  /** It would be free, but a read or write in flight still uses it. */
+  Pinned: 10,
+  /** Its header is damaged and may have named any page. Only a salvage clears it, for the next start. */
+  Quarantined: 11,
 } as const;
+export type SlotState = (typeof SlotState)[keyof typeof SlotState];
 
-export function isDirty(state: number): boolean {
+type StateName = keyof typeof SlotState;
+
+/** Every change of a slot's state. A slot with a header leaves only through `Written` or `Superseded`. */
+const TRANSITIONS: Record<StateName, readonly StateName[]> = {
+  Free: ['Filling', 'Clean', 'Quarantined'],
+  // A rewrite takes over its predecessor's place in line.
+  Filling: ['Held', 'Queued', 'Failed', 'Free'],
+  Clean: ['Free', 'Pinned'],
+  // A rewrite whose predecessor failed in mid-batch is tried again in its stead.
+  Held: ['Queued', 'Failed', 'Superseded'],
+  Queued: ['Writing', 'Held', 'Failed', 'Superseded'],
+  Writing: ['Written', 'Failed', 'Damaged', 'Superseded'],
+  Failed: ['Queued', 'Superseded'],
+  Damaged: ['Superseded'],
+  Written: ['Clean', 'Free', 'Pinned', 'Superseded'],
+  Superseded: ['Free', 'Pinned'],
+  Pinned: ['Free'],
+  Quarantined: [],
+};
+
+const NAMES = Object.keys(SlotState) as StateName[];
+export const STATE_COUNT = NAMES.length;
+/** By state, a bit for each state that may follow it. */
+const ALLOWED = Uint16Array.from(NAMES, (from) =>
+  TRANSITIONS[from].reduce((bits, to) => bits | (1 << SlotState[to]), 0),
+);
+
+export function isDirty(state: SlotState): boolean {
   return state >= SlotState.Held && state <= SlotState.Damaged;
 }
 
-/** True for the states of a slot that the index holds. */
-export function isNewest(state: number): boolean {
+/** True for the slot with a page's newest header, which a recovery would find. */
+export function isRecorded(state: SlotState): boolean {
   return state >= SlotState.Held && state <= SlotState.Written;
 }
 
@@ -40,11 +72,11 @@ const SLOTS_PER_BUCKET = 3;
 const BUCKET_GROUP = 8;
 
 export class SlotTable {
-  readonly state: Uint8Array;
   readonly crc: Uint32Array;
   readonly valid: Uint8Array;
   /** Change it with `setLost`. */
   readonly lost: Uint8Array;
+  private readonly states: Uint8Array;
   /** Two words a slot, so that a step along a chain loads one cache line: the key's low half, and the next slot. */
   private readonly chain: Int32Array;
   private readonly keyHigh: Uint16Array;
@@ -55,7 +87,7 @@ export class SlotTable {
 
   constructor(readonly count: number) {
     const buckets = Math.ceil(count / SLOTS_PER_BUCKET);
-    this.state = new Uint8Array(count);
+    this.states = new Uint8Array(count);
     this.crc = new Uint32Array(count);
     this.valid = new Uint8Array(count);
     this.lost = new Uint8Array(count);
@@ -63,6 +95,16 @@ export class SlotTable {
     this.keyHigh = new Uint16Array(count);
     this.buckets = new Int32Array(buckets + BUCKET_GROUP);
     this.scale = buckets / 2 ** 32;
+  }
+
+  stateOf(slot: number): SlotState {
+    return this.states[slot] as SlotState;
+  }
+
+  move(slot: number, to: SlotState): void {
+    const from = this.states[slot];
+    if ((ALLOWED[from] & (1 << to)) === 0) assert(false, `a slot never goes from ${NAMES[from]} to ${NAMES[to]}`);
+    this.states[slot] = to;
   }
 
   keyOf(slot: number): number {
@@ -109,21 +151,6 @@ export class SlotTable {
       chain[2 * earlier + 1] = chain[2 * slot + 1];
     }
     this.indexed--;
-  }
-
-  /** The indexed keys of a range, ascending. It looks at the range or at the table, whichever is shorter. */
-  keysIn(firstKey: number, endKey: number): number[] {
-    const keys: number[] = [];
-    if (this.indexed === 0) return keys;
-    if (endKey - firstKey <= this.count) {
-      for (let key = firstKey; key < endKey; key++) if (this.find(key) !== NO_SLOT) keys.push(key);
-      return keys;
-    }
-    for (let slot = 0; slot < this.count; slot++) {
-      const key = isNewest(this.state[slot]) ? this.keyOf(slot) : -1;
-      if (key >= firstKey && key < endKey) keys.push(key);
-    }
-    return keys.sort((a, b) => a - b);
   }
 
   /** Eight neighbours share a cache line of buckets, which suits long requests. */
