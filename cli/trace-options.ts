@@ -9,13 +9,16 @@ import { parseSize, parseTime } from '../src/base/units.js';
 import { listOf, parsedBy } from './options.js';
 import { note, plain } from './output.js';
 
+export const TRACE_ARGUMENT = 'a file, or - for standard input; it may be compressed or in a tar archive';
+
 export interface TraceFlags {
+  readonly member?: string;
   readonly format?: string;
   readonly columns?: string[];
   readonly unit?: [number, number];
   readonly timeUnit?: number;
   readonly ops?: [string, RequestKind][];
-  readonly event?: 'D' | 'Q';
+  readonly event?: TraceOptions['event'];
   readonly device?: string;
   readonly from?: number;
   readonly until?: number;
@@ -33,11 +36,12 @@ export function addTraceOptions(command: Command): Command {
       `${TRACE_FORMATS.join(', ')} (default: detected)`,
       parsedBy((name) => findFormat(name).name),
     )
+    .option('--member <name>', 'which trace of a tar archive')
     .option('--columns <list>', 'columns of a table: time,-,op,offset,size or op=2,offset=LBA,size=4', listOf(String))
     .option('--unit <unit>', 'of offsets and sizes: bytes, sectors or a size; or one for each', parsedBy(parseUnits))
     .option('--time-unit <unit>', `of times: ${[...TIME_UNITS_US.keys()].join(', ')}`, parsedBy(parseTimeUnit))
     .option('--ops <list>', 'what the operation column says, such as 0=read,1=write', listOf(parseOperation))
-    .option('--event <letter>', 'the blkparse event that is a request: D or Q', parsedBy(parseEvent))
+    .option('--event <letter>', "the block layer's event that is a request: D, Q or C", parsedBy(parseEvent))
     .option('--device <name>', 'keep this device alone')
     .option('--from <time>', 'start this long into the trace', parsedBy(parseTime))
     .option('--until <time>', 'stop this long into the trace', parsedBy(parseTime))
@@ -48,10 +52,10 @@ export function addTraceOptions(command: Command): Command {
 }
 
 export function traceOptionsFrom(flags: TraceFlags): TraceOptions {
-  const { format, columns, event, device, skip, limit, skipBadLines, from, until } = flags;
+  const { member, format, columns, event, device, skip, limit, skipBadLines, from, until } = flags;
   if (until !== undefined && until <= (from ?? 0)) throw new UsageError('--until must be later than --from');
   return {
-    ...{ format, columns, event, device, skip, limit, skipBadLines },
+    ...{ member, format, columns, event, device, skip, limit, skipBadLines },
     unitBytes: flags.unit,
     timeUnitUs: flags.timeUnit,
     operations: flags.ops,
@@ -99,9 +103,9 @@ function parseOperation(text: string): [string, RequestKind] {
   return [word, kind as RequestKind];
 }
 
-function parseEvent(text: string): 'D' | 'Q' {
+function parseEvent(text: string): TraceOptions['event'] {
   const letter = text.trim().toUpperCase();
-  if (letter !== 'D' && letter !== 'Q') throw new UsageError('choose D or Q');
+  if (letter !== 'D' && letter !== 'Q' && letter !== 'C') throw new UsageError('choose D, Q or C');
   return letter;
 }
 

@@ -8,7 +8,14 @@ import { UsageError } from '../../src/base/errors.js';
 import { parseTime } from '../../src/base/units.js';
 import { example, parsedBy } from '../options.js';
 import { plain, print, printJson, withProgress } from '../output.js';
-import { addTraceOptions, countFrom, parseNumber, printTraceNotes, traceOptionsFrom } from '../trace-options.js';
+import {
+  addTraceOptions,
+  countFrom,
+  parseNumber,
+  printTraceNotes,
+  TRACE_ARGUMENT,
+  traceOptionsFrom,
+} from '../trace-options.js';
 import type { TraceFlags } from '../trace-options.js';
 import { formatReplay, replayNotes } from '../trace/replay-text.js';
 import { refuseSameFile } from '../trace/same-file.js';
@@ -34,7 +41,7 @@ export function register(program: Command): void {
   const command = program
     .command('replay')
     .description('Play a trace on a file, a device or an NBD export, overwriting it')
-    .argument('<trace>', 'a file, or - for standard input; plain or gzipped')
+    .argument('<trace>', TRACE_ARGUMENT)
     .requiredOption('--target <target>', 'a file, a block device or an NBD URI')
     .option('--destroy-data', "agree to lose the target's data")
     .option('--verify', 'check every read, and read all writes back at the end')

@@ -9,7 +9,14 @@ import { UsageError } from '../../src/base/errors.js';
 import { formatSize, parseSize } from '../../src/base/units.js';
 import { example, parsedBy } from '../options.js';
 import { formatTable, note, plain, withProgress } from '../output.js';
-import { addTraceOptions, countFrom, parseNumber, printTraceNotes, traceOptionsFrom } from '../trace-options.js';
+import {
+  addTraceOptions,
+  countFrom,
+  parseNumber,
+  printTraceNotes,
+  TRACE_ARGUMENT,
+  traceOptionsFrom,
+} from '../trace-options.js';
 import type { TraceFlags } from '../trace-options.js';
 import { refuseSameFile } from './same-file.js';
 
@@ -33,7 +40,7 @@ export function registerConvert(parent: Command): void {
   const command = parent
     .command('convert')
     .description('Write a trace, or a part of it, in another format')
-    .argument('<trace>', 'a file, or - for standard input')
+    .argument('<trace>', TRACE_ARGUMENT)
     .addHelpText('after', example('hibachi trace convert sda.blkparse --until 10m --to fio3 --output sda.iolog'));
   addTraceOptions(addOutputOptions(command)).action(async (path: string, flags: OutputFlags & TraceFlags) => {
     refuseSameFile(path, flags.output, '--output');

@@ -65,6 +65,8 @@ export interface Trace {
 export interface TraceOptions {
   /** In messages and results, in place of the path. */
   readonly name?: string;
+  /** Which file of a tar archive, if it holds several traces. */
+  readonly member?: string;
   /** Detected by default. */
   readonly format?: string;
   /** For a delimited file: each column's role in order, or pairs such as `offset=5` and `op=IOType`. */
@@ -74,8 +76,8 @@ export interface TraceOptions {
   readonly timeUnitUs?: number;
   /** Words of the operation column, in lower case, that are not the usual ones. */
   readonly operations?: readonly (readonly [word: string, kind: RequestKind])[];
-  /** Which of blkparse's events are requests. */
-  readonly event?: 'D' | 'Q';
+  /** Which of the block layer's events are requests: dispatches, arrivals or completions. */
+  readonly event?: 'D' | 'Q' | 'C';
   /** Keeps this device alone. */
   readonly device?: string;
   /** Keeps requests from this time up to, but not at, that one. */

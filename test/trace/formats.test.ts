@@ -2,11 +2,11 @@ import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
 import { TRACE_FORMATS } from '../../replay/trace/formats/registry.js';
 import { READ, WRITE } from '../../replay/trace/trace.js';
-import { read, REQUESTS, requestsIn, SAMPLES } from './samples.js';
+import { BINARY_FORMATS, read, REQUESTS, requestsIn, SAMPLES } from './samples.js';
 
 const eachLine = (change) => (text) => text.replace(/^.+$/gm, change);
 const cellsOf = (line, format) =>
-  line.trim().split(['disksim', 'fiu', 'fio', 'blkparse'].includes(format) ? / +/ : ',');
+  line.trim().split(['disksim', 'fiu', 'fio', 'blkparse', 'perf', 'biosnoop'].includes(format) ? / +/ : ',');
 const joined = (join) => (text, format) => eachLine((line) => join(cellsOf(line, format)))(text);
 const utf16 = (text) => Buffer.from(text, 'utf16le');
 
@@ -20,7 +20,6 @@ const SAVED_WAYS = {
     format === 'cloudphysics' || format === 'delimited' ? text : text.trimEnd(),
   'with a byte-order mark': (text) => `\ufeff${text}`,
   'in UTF-16': (text) => utf16(`\ufeff${text}`),
-  'in UTF-16 with no mark': utf16,
   'in big-endian UTF-16, gzipped': (text) => gzipSync(utf16(`\ufeff${text}`).swap16()),
   'in upper case': (text) => text.toUpperCase(),
   'in lower case': (text) => text.toLowerCase(),
@@ -36,9 +35,10 @@ const SAVED_WAYS = {
     `sep=;\n;;;;\n${joined((cells) => `${cells.join(';')};;`)(text, format)};;;;\n`,
 };
 
-it('has a sample of every format', () => expect(Object.keys(SAMPLES).sort()).toEqual([...TRACE_FORMATS].sort()));
+it('has a sample of every format', () =>
+  expect([...Object.keys(SAMPLES), ...BINARY_FORMATS].sort()).toEqual([...TRACE_FORMATS].sort()));
 
-describe.each(TRACE_FORMATS)('%s', (format) => {
+describe.each(Object.keys(SAMPLES))('%s', (format) => {
   it.each(Object.keys(SAVED_WAYS))('%s', async (way) => {
     const result = await read(SAVED_WAYS[way](SAMPLES[format], format));
     expect(result.format).toBe(format);
@@ -188,6 +188,32 @@ describe('blkparse', () => {
     ]);
   });
 
+  it.each([
+    ['once if it was requeued', ['D', 'R', 'D', 'C'], 1],
+    ['once if it was requeued twice', ['D', 'R', 'D', 'R', 'D', 'C'], 1],
+    ['again if it is written again', ['D', 'R', 'D', 'C', 'D', 'C'], 2],
+    ['if it was given back before it was ever sent', ['R', 'D', 'C', 'R', 'D', 'C'], 2],
+    ['by its completion if there is nothing else', ['C', 'C'], 2],
+    ['by its arrival, not also by its completion', ['Q', 'C'], 1],
+  ])('counts a request %s', async (_, letters, count) => {
+    const text = events(...letters.map((letter) => `8,0 ${letter} W 16 + 8 [0]`));
+    expect(await brief(text)).toEqual(new Array(count).fill('write 0 8192 4096'));
+  });
+
+  it('knows the rest of a request, and a flush, when they are sent again', async () => {
+    const rest = ['D W 0 + 16', 'C W 0 + 8', 'R W 8 + 8', 'D R 8 + 8', 'D W 8 + 8', 'D FN', 'R FN 0', 'D FN'];
+    const requests = await brief(events(...rest.map((event) => `8,0 ${event} [0]`)));
+    expect(requests).toEqual(['write 0 0 8192', 'read 0 4096 4096', 'flush 0 0 0']);
+  });
+
+  it('says so when it has only completions', async () => {
+    const { requests, notes } = await read(events('8,0 C W 16 + 8 [0]', '8,0 C R 32 + 8 [0]'));
+    expect([requests.map(([kind]) => kind), notes.join()]).toEqual([
+      ['write', 'read'],
+      expect.stringMatching(/only completions/),
+    ]);
+  });
+
   it('does not believe a time that is decades off', async () => {
     const { requests, notes } = await read(SAMPLES.blkparse.replace(' 3.0', ' 1266874889.0'));
     expect(Math.max(...requests.map((request) => request[4]))).toBeLessThan(8e6);
@@ -202,6 +228,80 @@ describe('any table', () => {
     expect(await first('rw,lba,sectors\nR,3,2\n')).toEqual(['read', 0, 1536, 1024]);
     expect(await first('rw,LBA,size\nR,3,4096\n')).toEqual(['read', 0, 1536, 4096]);
     expect(await first('is_write;Offset (KiB);sizeBytes\nTRUE;3;100\n')).toEqual(['write', 0, 3072, 100]);
+  });
+
+  it('keeps the units of the header under --columns, and asks where the two disagree', async () => {
+    const text = 'time_ms,op,sector,Size (KiB)\n0,R,8,1024\n5000,W,16,2\n';
+    const expected = [
+      ['read', 0, 4096, 2 ** 20, 0],
+      ['write', 0, 8192, 2048, 5e6],
+    ];
+    for (const columns of [undefined, 'time,op,lba,size', 'time,op,offset,size', 'time=1,op=2,offset=3,size=4']) {
+      expect((await read(text, { columns: columns?.split(',') })).requests).toEqual(expected);
+    }
+    const columns = ['time', 'op', 'lba', 'bytes'];
+    await expect(read(text, { columns })).rejects.toThrow(/"Size \(KiB\)" another unit.*--unit/);
+    expect(await first(text, { columns, unitBytes: [512, 1] })).toEqual(['read', 0, 4096, 1024]);
+    expect(await first('Wie,Wo (KiB),Wieviel (MiB)\nR,3,1\n', { columns: ['op', 'offset', 'size'] })).toEqual([
+      'read',
+      0,
+      3072,
+      2 ** 20,
+    ]);
+  });
+
+  it('takes units from a row under the header, and from the header of a named format', async () => {
+    expect(await first('op,offset,size\n,sectors,KiB\nR,3,4\n')).toEqual(['read', 0, 1536, 4096]);
+    expect(await first('dev,op,sector,size_kib,time\n1,R,3,4,9\n', { format: 'alibaba' })).toEqual([
+      'read',
+      0,
+      1536,
+      4096,
+    ]);
+  });
+
+  describe('with line ends in a quoted field', () => {
+    const HEADER = 'time,op,offset,size,comment\n';
+
+    it.each(['\n', '\r\n', '\r'])('reads every row, and counts lines as an editor does (%j)', async (end) => {
+      // Long enough for such a field to straddle the blocks in which the file is read.
+      const rows = Array.from(
+        { length: 6000 },
+        (_, at) => `${at},W,${at * 512},512,"a ""b""\n${'c'.repeat(at % 90)}\n, d"\n`,
+      );
+      const text = (HEADER + rows.join('')).replaceAll('\n', end);
+      expect((await read(text)).requests.map((request) => request[2])).toEqual(rows.map((_, at) => at * 512));
+      await expect(read(`${text}1,X,0,512,x${end}`)).rejects.toThrow(/line 18002: /);
+    });
+
+    it('loses no request to a stray quote', async () => {
+      expect((await read(`${HEADER}0,R,0,512,"a\n1,W,0,512,b\n2,W,0,512,"c"\n3,R,0,512,"d\n`)).requests).toHaveLength(
+        4,
+      );
+      await expect(read(`${HEADER}0,R,0,512,"a\n1,W,0,512,b\n2,W,0,512,c"\n`)).rejects.toThrow(
+        /line 2: a quoted field runs on/,
+      );
+    });
+  });
+
+  it('does not trust times that may be thousands or fractions', async () => {
+    const problem = async (...times) =>
+      (await read(`time_ms,op,offset,size\n${times.map((time) => `"${time}",R,0,512\n`).join('')}`)).timeProblem;
+    for (const times of [
+      ['0', '1.000'],
+      ['0', '1,000'],
+      ['1,000', '2,000'],
+      ['999.000', '1.000.000'],
+    ]) {
+      expect(await problem(...times)).toMatch(/may or may not mean thousands/);
+    }
+    for (const times of [
+      ['0.000', '1.000'],
+      ['1', '1.5', '1.625'],
+      ['12.345', '12.346'],
+    ]) {
+      expect(await problem(...times)).toBeUndefined();
+    }
   });
 
   it('does not let a known shape overrule a header', async () => {

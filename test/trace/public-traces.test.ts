@@ -16,6 +16,8 @@ describeWith(['HIBACHI_TRACES'], 'public traces', () => {
     ['wdev_3.csv', 'msr', 11, 671, 185, 1401, 316],
     ['web_0to3_mixed4000.csv', 'msr', 1088, 2912, 28107, 10808, 32828],
     ['cloudPhysicsIO.csv', 'cloudphysics', 46974, 66898, 485700, 656169, 269210],
+    ['cloudPhysicsIO.vscsi', 'vscsi', 46974, 66898, 485700, 656169, 269210],
+    ['prxy_0_head20000.csv', 'msr', 336, 19664, 1695, 24312, 2980],
     ['systor17_sample.csv', 'systor', 826, 173, 9631, 835, 9831],
     ['blkparse_ext4.txt', 'blkparse', 9039, 848, 255768, 61510, 317163],
     ['blkparse_ycsb_ssdtrace.txt', 'blkparse', 1694, 0, 48347, 0, 48347],

@@ -1,7 +1,4 @@
-import { execFileSync } from 'node:child_process';
-import { createWriteStream } from 'node:fs';
 import { join } from 'node:path';
-import { Readable } from 'node:stream';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
@@ -9,18 +6,10 @@ import { openTrace } from '../../replay/trace/read/open.js';
 import { withRereadableTrace } from '../../replay/trace/read/spool.js';
 import { HibachiError } from '../../src/base/errors.js';
 import { scratchFolder } from '../support/run.js';
-import { read, REQUESTS, requestsOf, SAMPLES, saved } from './samples.js';
+import { pipeOf, read, REQUESTS, requestsOf, SAMPLES, saved } from './samples.js';
 
 const FUZZ_RUNS = Number(process.env.HIBACHI_FUZZ_RUNS ?? 300);
 const GOOD = '1,a,0,Read,0,512,0\n';
-
-/** A named pipe that `chunks` feed for as long as it is read. */
-function pipeOf(chunks) {
-  const path = join(scratchFolder(), 'pipe');
-  execFileSync('mkfifo', [path]);
-  Readable.from(chunks).pipe(createWriteStream(path).on('error', () => undefined));
-  return path;
-}
 
 function* endless(chunk, first = '') {
   yield first;
@@ -53,6 +42,18 @@ describe('a bad line', () => {
     }
   });
 
+  it.each([1, 2, 50])(
+    'with a damaged operation is named by line and column in an MSR trace of %i lines',
+    async (count) => {
+      const lines = (op) =>
+        Array.from({ length: count }, (_, at) => `129000000000000000,a,0,${at ? 'Read' : op},0,512,9\n`);
+      for (const op of ['Wrxte', '', '7', 'Wr"ite']) {
+        await expect(read(lines(op).join(''))).rejects.toThrow(/^T, line 1: the operation .*column 4 /);
+      }
+      if (count > 1) await expect(read(lines('Wr,ite').join(''))).rejects.toThrow(/^T, line 1: it has 8 fields/);
+    },
+  );
+
   it('is skipped and counted on request', async () => {
     const result = await read(CASES.map(([line]) => `${GOOD}${GOOD}${line}\n`).join(''), { skipBadLines: true });
     expect([result.requests.length, result.skippedLines]).toEqual([2 * CASES.length, CASES.length]);
@@ -83,11 +84,43 @@ it('names a gzip file that ends early or is damaged', async () => {
 it('names what is no trace', async () => {
   await expect(read('')).rejects.toThrow(/is empty/);
   await expect(read('PK\x03\x04 and more')).rejects.toThrow(/workbook/);
-  await expect(read(Buffer.from('07746165000000', 'hex'))).rejects.toThrow(/blkparse/);
+  await expect(read('PERFILE2h\0\0\0')).rejects.toThrow(/perf script/);
   await expect(read(Buffer.alloc(300, 1))).rejects.toThrow(/not text/);
   await expect(read('Dear reader,\nhello.\n')).rejects.toThrow(/line 1 is "Dear reader,".*--format.*--columns/);
   await expect(openTrace(scratchFolder())).rejects.toThrow(/is a folder/);
   await expect(openTrace(join(scratchFolder(), 'none'))).rejects.toThrow(/does not exist/);
+});
+
+describe('encodings', () => {
+  const utf16 = Buffer.from(SAMPLES.msr, 'utf16le');
+  const utf32 = Buffer.from([...Buffer.from(SAMPLES.msr)].flatMap((byte) => [byte, 0, 0, 0]));
+
+  it('that cannot be read are named', async () => {
+    for (const bytes of [utf16, Buffer.from(utf16).swap16(), gzipSync(utf16)]) {
+      await expect(read(bytes)).rejects.toThrow(/UTF-16 with no byte-order mark: save it as UTF-8/);
+    }
+    for (const bytes of [utf32, Buffer.from(utf32).swap32(), Buffer.concat([Buffer.from('fffe0000', 'hex'), utf32])]) {
+      await expect(read(bytes)).rejects.toThrow(/UTF-32/);
+    }
+  });
+
+  it('never turn Latin-1 into another device or unit', async () => {
+    await expect(read(Buffer.from(`${GOOD}1,é,0,Read,0,512,0\n`, 'latin1'))).rejects.toThrow(/line 2: .* not in UTF-8/);
+    const timed = 'time (µs),op,offset,size\n0,R,0,512\n5,R,0,512\n';
+    expect((await read(timed)).requests[1][4]).toBe(5);
+    expect((await read(Buffer.from(timed, 'latin1'))).timeProblem).toMatch(/no time column/);
+  });
+
+  it('do not follow what the text says', async () => {
+    expect((await read('# <meta charset="koi8-r">\n1,é,0,Read,0,512,0\n')).devices).toEqual(['é_0']);
+  });
+
+  it.each(['utf8', 'utf16le'])('keep a character whole across chunks of %s', async (encoding) => {
+    const { devices, requests } = await read(
+      Buffer.from(`\ufeff${'1,日本𠀋語,0,Read,0,512,0\n'.repeat(30_000)}`, encoding),
+    );
+    expect([devices, requests.length]).toEqual([['日本𠀋語_0'], 30_000]);
+  });
 });
 
 describe('input with no end', () => {

@@ -1,5 +1,7 @@
-import { writeFileSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { createWriteStream, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { Readable } from 'node:stream';
 import { openTrace } from '../../replay/trace/read/open.js';
 import { KIND_NAMES } from '../../replay/trace/trace.js';
 import { scratchFolder } from '../support/run.js';
@@ -28,9 +30,21 @@ export function saved(content, folder = scratchFolder()) {
   return path;
 }
 
-export async function read(content, options = {}, folder = undefined) {
-  const trace = await openTrace(saved(content, folder), { name: 'T', ...options });
-  return { format: trace.format, requests: await requestsOf(trace), ...trace.findings };
+/** A named pipe that `chunks` feed for as long as it is read. */
+export function pipeOf(chunks) {
+  const path = join(scratchFolder(), 'pipe');
+  execFileSync('mkfifo', [path]);
+  Readable.from(chunks).pipe(createWriteStream(path).on('error', () => undefined));
+  return path;
+}
+
+export function read(content, options = {}, folder = undefined) {
+  return readPath(saved(content, folder), { name: 'T', ...options });
+}
+
+export async function readPath(path, options = {}) {
+  const trace = await openTrace(path, options);
+  return { name: trace.name, format: trace.format, requests: await requestsOf(trace), ...trace.findings };
 }
 
 /** What each of `SAMPLES` says. */
@@ -73,9 +87,20 @@ export const SAMPLES = {
   blkparse: lines(
     (r) => `  8,${r.device * 16} 0 1 ${r.s}.000000500 77 D ${r.letter}S ${r.lba} + ${r.sectors} [backup]`,
   ),
+  perf: lines(
+    (r) =>
+      `  web content 77 [001] 50${r.s}.000100: block:block_rq_issue: 8,${r.device * 16} ${r.letter}S ${r.size} () ${r.lba} + ${r.sectors} [web content]`,
+  ),
+  biosnoop: `TIME(s) COMM PID DISK T SECTOR BYTES LAT(ms)\n${lines((r) => `${r.s}.000000 backup 77 sd${'ab'[r.device]} ${r.letter} ${r.lba} ${r.size} 0.25`)}`,
+  xperf: `BeginHeader\n${['Read', 'Write'].map((kind) => `Disk${kind}, TimeStamp, Process Name ( PID), ByteOffset, IOSize, DiskNum, I/O Pri\n`).join('')}EndHeader\n${lines(
+    (r) =>
+      `Disk${r.isRead ? 'Read' : 'Write'}, ${r.s * 1e6 + 40}, sql.exe ( 77), 0x${r.offset.toString(16)}, 0x${r.size.toString(16)}, ${r.device}, 3`,
+  )}`,
   delimited: `size,Time (ms),note,op,volume,offset\n${lines((r) => `${r.size},${r.s * 1000},x,${r.kind},v${r.device},${r.offset}`)}`,
   cloudphysics: `version,time,op,size,lbn\n${lines((r) => `1,900${r.s},${r.isRead ? '28' : '2a'},${r.size},${r.lba}`)}`,
 };
+
+export const BINARY_FORMATS = ['blktrace', 'vscsi'];
 
 /** CloudPhysics has no column for the device. */
 export function requestsIn(format) {

@@ -1,6 +1,6 @@
 import { columnFormat } from '../parse/column-format.js';
 import { SECTOR_BYTES } from '../../../src/block/sectors.js';
-import { operationsOf } from '../parse/column-names.js';
+import { SCSI_OPERATIONS } from '../parse/column-names.js';
 import { approximateValue } from '../parse/numbers.js';
 import { holdsForMost } from '../parse/sample.js';
 
@@ -11,7 +11,7 @@ export const CLOUDPHYSICS = columnFormat({
   offsetUnitBytes: SECTOR_BYTES,
   sizeUnitBytes: 1,
   timeUnitUs: 1e6,
-  operations: operationsOf('8 28 a8 88', 'a 2a aa 8a 2e ae 8e', '42', '35 91'),
+  operations: SCSI_OPERATIONS,
   // In other tables of five numbers, a size of 8 or 28 looks like an opcode.
   accepts: (rows) =>
     holdsForMost(rows, (row) => approximateValue(row[0] ?? '') <= 2 && approximateValue(row[3] ?? '') >= SECTOR_BYTES),

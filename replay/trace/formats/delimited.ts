@@ -3,10 +3,12 @@ import { allWholeSectors, checkUnits, createColumnParser, placesOf, valuesIn } f
 import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import { OPERATION_WORDS, roleOf, simplified, type Column } from '../parse/column-names.js';
 import { operationKey, type Layout } from '../parse/column-parser.js';
-import { quoted, UnclearTrace, type TraceFormat } from '../parse/format.js';
+import { UnclearTrace, type TextFormat } from '../parse/format.js';
+import { quoted } from '../quoting.js';
 import { approximateValue, isLooseDate, parseDate } from '../parse/numbers.js';
-import { holdsForMost, type Sample, type Table } from '../parse/sample.js';
+import { holdsForMost, statedUnit, type Sample, type Table } from '../parse/sample.js';
 import type { RequestSink } from '../parse/sink.js';
+import type { TraceOptions } from '../trace.js';
 
 type Columns = readonly (Column | undefined)[];
 
@@ -22,13 +24,14 @@ const EPOCHS = [
   [1e9, 3e9, 1e6],
 ];
 
-export const DELIMITED: TraceFormat = {
+export const DELIMITED: TextFormat = {
   name: 'delimited',
   fits: ({ table }) => table.header !== undefined,
   createParser(sample, options, sink) {
     const names = namesIn(sample, options.columns ?? []);
-    const columns = options.columns ? chosenColumns(options.columns, names) : (sample.table.header ?? []).map(roleOf);
     const table = options.columns ? { ...sample.table, header: names, titleLines: [] } : sample.table;
+    const chosen = options.columns ? chosenColumns(options.columns, names) : (table.header ?? []).map(roleOf);
+    const columns = chosen.map((column, field) => column && withHeader(column, table, field, options));
     for (const role of ['op', 'offset', 'size']) {
       const count = columns.filter((column) => column?.role === role).length;
       if (count !== 1) throw new UnclearTrace(`${count || 'no'} columns are named as the ${role}: ${COLUMNS_ADVICE}`);
@@ -58,6 +61,17 @@ export const DELIMITED: TraceFormat = {
     return createColumnParser(table, layout, options, sink);
   },
 };
+
+/** `--columns` says which column is which. What the header says of a column's unit or its words still holds. */
+function withHeader(column: Column, table: Table, field: number, options: TraceOptions): Column {
+  const name = table.header?.[field] ?? '';
+  const unit = statedUnit(table, field, column.role);
+  const [flag, given] = column.role === 'time' ? ['--time-unit', options.timeUnitUs] : ['--unit', options.unitBytes];
+  if (options.columns && unit && column.unit && unit !== column.unit && given === undefined) {
+    throw new UnclearTrace(`--columns gives ${quoted(name)} another unit than the file does: say which with ${flag}`);
+  }
+  return { ...column, unit: unit ?? column.unit, operations: column.operations ?? roleOf(name)?.operations };
+}
 
 function checkOffsetUnit(table: Table, layout: Layout): void {
   checkUnits(table, layout);

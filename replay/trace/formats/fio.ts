@@ -1,11 +1,11 @@
 /** fio's I/O logs. Version 3 starts each line with microseconds; version 2 has only `wait` lines. */
-import { BadLine, quoted, UnclearTrace, type LineParser, type TraceFormat } from '../parse/format.js';
-import { BLANKS, type Row } from '../parse/row.js';
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
+import { BadLine, UnclearTrace, type LineParser, type TextFormat } from '../parse/format.js';
+import { quoted } from '../quoting.js';
+import { BLANKS, WordCache, type Row } from '../parse/row.js';
 import type { Sample } from '../parse/sample.js';
 import type { RequestSink } from '../parse/sink.js';
 import { FLUSH, READ, TRIM, WRITE } from '../trace.js';
-import { acceptUnterminated, isWholeSectors } from '../parse/unterminated.js';
-import { WordCache } from '../parse/word-cache.js';
 
 const WAIT = 4;
 const IGNORED = 5;
@@ -72,7 +72,7 @@ class FioParser implements LineParser {
     }
     const offsetBytes = action === FLUSH ? 0 : row.wholeNumber(file + 2, 'offset');
     const lengthBytes = action === FLUSH ? 0 : row.wholeNumber(file + 3, 'size');
-    if (row.unterminated && action !== FLUSH) acceptUnterminated(sink, 'size', isWholeSectors(lengthBytes));
+    if (row.unterminated && action !== FLUSH) sink.acceptUnterminated('size', lengthBytes % SECTOR_BYTES === 0);
     sink.add(action, this.devices.lookUp(row), offsetBytes, lengthBytes, this.timeUs);
   }
 
@@ -86,7 +86,7 @@ class FioParser implements LineParser {
   }
 }
 
-export const FIO: TraceFormat = {
+export const FIO: TextFormat = {
   name: 'fio',
   fits: (sample) => headerOf(sample) !== undefined,
   createParser(sample, _options, sink) {

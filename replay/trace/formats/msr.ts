@@ -28,5 +28,6 @@ export const MSR = columnFormat({
   offsetUnitBytes: 1,
   sizeUnitBytes: 1,
   timeUnitUs: 0.1,
+  isTypical: (row) => /^1[23]\d{16}$/.test(row[0]),
   accepts: (rows) => holdsForMost(rows, (row) => Boolean(row[5]) || approximateValue(row[0] ?? '') >= MIN_TICKS),
 });

@@ -1,179 +1,238 @@
-/** From a path to UTF-8 text in blocks of whole lines: files and pipes, gzip, UTF-16 and byte-order marks. */
-import { createReadStream } from 'node:fs';
-import { stat } from 'node:fs/promises';
-import { pipeline, Readable } from 'node:stream';
-import { createGunzip } from 'node:zlib';
+/**
+ * From a path to a trace's bytes. A trace is one stream, or one for each CPU as blktrace writes it. Each stream is a
+ * pipe, a file or a member of a tar archive, and the file and the member may both be compressed.
+ */
+import { createReadStream, readdirSync, statSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 import { HibachiError, messageOf } from '../../../src/base/errors.js';
+import { listed, printable, quoted } from '../quoting.js';
+import type { TraceOptions } from '../trace.js';
+import { PeekedChunks, type Chunks } from './chunks.js';
+import { CHUNK_BYTES, decompressed } from './decompress.js';
+import { isTar, membersOf, TAR_BLOCK_BYTES, type TarMember } from './tar.js';
 
-export const STANDARD_INPUT = '-';
-export const MAX_LINE_BYTES = 64 * 1024;
-const LF = 0x0a;
-const CR = 0x0d;
+const STANDARD_INPUT = '-';
+const PER_CPU_FILE = /^(.+)\.blktrace\.(\d+)(?:\.(?:gz|xz|bz2|zst))?$/;
+const PACKED_SUFFIX = /\.(gz|xz|bz2|zst)$/;
+const LISTED_MEMBERS = 100;
 
-const CHUNK_BYTES = 128 * 1024;
-/** Enough to reach a tar file's mark. */
-const MAGIC_BYTES = 265;
+/** Tells an archive's traces from its README and its checksums. `isWhole` says that the file ends with `start`. */
+export type TraceTest = (start: Buffer, isWhole: boolean) => Promise<boolean>;
 
-const TAR_ADVICE = 'a tar archive: unpack it, and give one of its files';
-const FOREIGN_FILES: readonly (readonly [atByte: number, hex: string, advice: string])[] = [
-  [0, '504b0304', 'a zip file or a workbook: unpack it, or save it as CSV'],
-  [0, 'd0cf11e0', 'an Excel workbook: save it as CSV'],
-  [0, 'fd377a585a', 'packed with xz: pipe it in with xzcat, and give - as the trace'],
-  [0, '28b52ffd', 'packed with zstd: pipe it in with zstdcat, and give - as the trace'],
-  [4, '314159265359', 'packed with bzip2: pipe it in with bzcat, and give - as the trace'],
-  [0, '07746165', "blktrace's binary output: turn it into text with blkparse"],
-  [257, '757374617200', TAR_ADVICE],
-  [257, '7573746172202000', TAR_ADVICE],
-  [0, 'fffe0000', 'in UTF-32: save it as UTF-8'],
-  [0, '0000feff', 'in UTF-32: save it as UTF-8'],
-];
-
-type Chunks = AsyncIterable<Buffer>;
-
-/** Whole lines. The last byte is always a line end, so a scan needs no other bound. */
-export interface TextBlock {
-  readonly bytes: Buffer;
-  /** The block is the file's last line, and its line end was added here. */
-  readonly unterminated: boolean;
+export interface TraceStream {
+  /** For messages. */
+  readonly name: string;
+  readonly chunks: Chunks;
 }
 
-/** The reader knows the line's number, and puts it in the message. */
-export class EndlessLine extends Error {}
+interface Part {
+  readonly path: string;
+  readonly name: string;
+  readonly sizeBytes: number;
+  /** Of an archive that has been listed. */
+  readonly memberIndex?: number;
+}
+
+interface ListedMember extends Pick<TarMember, 'index' | 'name'> {
+  readonly isTrace: boolean;
+}
+
+/** Only a pipe cannot be read twice. */
+export function isPipe(path: string): boolean {
+  const status = path === STANDARD_INPUT ? undefined : statSync(path, { throwIfNoEntry: false });
+  return path === STANDARD_INPUT || (status !== undefined && !status.isFile() && !status.isDirectory());
+}
+
+/** The files that a path stands for. `sda.blktrace.0`, `sda` and their folder all stand for every CPU's file. */
+export function filesOf(path: string): string[] {
+  if (isPipe(path)) return [path];
+  const status = statSync(path, { throwIfNoEntry: false });
+  if (status?.isFile() && !PER_CPU_FILE.test(path)) return [path];
+  const folder = status?.isDirectory() ? path : dirname(path);
+  const names = statSync(folder, { throwIfNoEntry: false }) ? readdirSync(folder) : [];
+  const perCpu = names.filter((name) => PER_CPU_FILE.test(name));
+  const captures = [...new Set(perCpu.map(traceNameOf))];
+  if (status?.isDirectory() && captures.length !== 1) {
+    const choices = captures.length > 0 ? `: ${listed(captures, LISTED_MEMBERS)}` : '';
+    throw new HibachiError(`${path} is a folder: give one of the traces in it${choices}`);
+  }
+  const wanted = status?.isDirectory() ? captures[0] : status ? traceNameOf(basename(path)) : basename(path);
+  const files = perCpu.filter((name) => traceNameOf(name) === wanted).map((name) => join(folder, name));
+  if (files.length === 0) throw new HibachiError(`${path} does not exist: check the trace's path`);
+  return files;
+}
 
 export class TraceSource {
-  /** Gets the text as it is read. */
-  copyTo: ((chunk: Buffer) => Promise<void>) | undefined;
   private bytesRead = 0;
 
   private constructor(
-    private readonly path: string,
     readonly name: string,
-    /** Undefined for a pipe, which can be read only once. */
-    private readonly sizeBytes: number | undefined,
+    readonly rereadable: boolean,
+    /** What the user should hear of how the streams were chosen. */
+    readonly notes: readonly string[],
+    private readonly parts: readonly Part[],
+    private readonly options: TraceOptions,
+    private readonly isTrace: TraceTest,
   ) {}
 
-  static async open(path: string, name = path === STANDARD_INPUT ? 'standard input' : path): Promise<TraceSource> {
-    if (path === STANDARD_INPUT) return new TraceSource(path, name, undefined);
-    const status = await stat(path).catch((error: NodeJS.ErrnoException) => {
-      throw error.code === 'ENOENT' ? new HibachiError(`${name} does not exist: check the trace's path`) : error;
-    });
-    if (status.isDirectory()) throw new HibachiError(`${name} is a folder: give one of the traces in it`);
-    return new TraceSource(path, name, status.isFile() ? status.size : undefined);
-  }
-
-  get rereadable(): boolean {
-    return this.sizeBytes !== undefined;
+  /** An archive in a file is read through once here, to list it and to prove that it is whole. */
+  static async open(path: string, options: TraceOptions, isTrace: TraceTest): Promise<TraceSource> {
+    const name = options.name ?? (path === STANDARD_INPUT ? 'standard input' : path);
+    if (isPipe(path)) return new TraceSource(name, false, [], [{ path, name, sizeBytes: 0 }], options, isTrace);
+    const files = filesOf(path).map((file) => ({ path: file, name: file, sizeBytes: statSync(file).size }));
+    const members = files.length === 1 ? await listArchive(files[0].path, name, isTrace) : undefined;
+    if (!members) {
+      if (options.member !== undefined) throw notAnArchive(name);
+      const parts = files.length === 1 ? [{ ...files[0], name }] : inCpuOrder(files, name);
+      return new TraceSource(name, true, cpuNotes(files), parts, options, isTrace);
+    }
+    const chosen = inCpuOrder(chooseMembers(members, name, options.member), name);
+    const parts = chosen.map((member) => ({ ...files[0], name: memberName(name, member), memberIndex: member.index }));
+    const passedOver = options.member === undefined ? members.filter((member) => !chosen.includes(member)) : [];
+    const notes = cpuNotes(chosen);
+    if (passedOver.length > 0) notes.push(`files that seem to be no traces were left out: ${namesOf(passedOver)}`);
+    const fullName = options.name ?? memberName(name, { name: traceNameOf(chosen[0].name) });
+    return new TraceSource(fullName, true, notes, parts, options, isTrace);
   }
 
   get progress(): number {
-    return this.sizeBytes ? Math.min(1, this.bytesRead / this.sizeBytes) : 0;
+    const totalBytes = this.parts.reduce((sum, part) => sum + part.sizeBytes, 0);
+    return totalBytes > 0 ? Math.min(1, this.bytesRead / totalBytes) : 0;
   }
 
-  async *blocks(): AsyncGenerator<TextBlock> {
-    for await (const block of wholeLines(this.decode(withLongStart(this.unpack(withLongStart(this.chunks())))))) {
-      await this.copyTo?.(block.unterminated ? block.bytes.subarray(0, -1) : block.bytes);
-      yield block;
-    }
-  }
-
-  private async *chunks(): AsyncGenerator<Buffer> {
+  /** From the start. A stream opens its file when it is first read. */
+  streams(): TraceStream[] {
     this.bytesRead = 0;
-    const stream =
-      this.path === STANDARD_INPUT ? process.stdin : createReadStream(this.path, { highWaterMark: CHUNK_BYTES });
-    try {
-      for await (const chunk of stream as Chunks) {
-        this.bytesRead += chunk.length;
+    return this.parts.map((part) => ({ name: part.name, chunks: this.contentOf(part) }));
+  }
 
-        yield chunk;
+  private async *contentOf({ path, name, memberIndex }: Part): AsyncGenerator<Buffer> {
+    const file = await openFile(path, name, (bytes) => (this.bytesRead += bytes));
+    if (memberIndex !== undefined) {
+      for await (const member of membersOf(file, name)) {
+        if (member.index === memberIndex) return yield* decompressed(member.chunks, name);
       }
-    } catch (error) {
-      throw new HibachiError(`cannot read ${this.name}: ${messageOf(error)}`, { cause: error });
+    } else if (isTar(file.start)) {
+      yield* this.pipedMember(file);
+    } else if (this.options.member === undefined) {
+      yield* file;
+    } else {
+      await file.return();
+      throw notAnArchive(name);
     }
   }
 
-  private async *unpack(chunks: AsyncGenerator<Buffer>): AsyncGenerator<Buffer> {
-    const first = await chunks.next();
-    if (first.done) return;
-    const all = startingWith(first.value, chunks);
-    if (!hasMagic(first.value, 0, '1f8b')) return yield* all;
-    try {
-      // A failure of either stream reaches the loop that reads the second.
-      yield* pipeline(Readable.from(all), createGunzip({ chunkSize: CHUNK_BYTES }), () => undefined) as Chunks;
-    } catch (error) {
-      if (error instanceof HibachiError) throw error;
-      const early = (error as NodeJS.ErrnoException).code === 'Z_BUF_ERROR';
-      const cause = early ? 'ends early, so the trace is cut off' : `is damaged (${messageOf(error)})`;
-      throw new HibachiError(`${this.name}: the gzip file ${cause}: copy or download it again`);
-    }
-  }
-
-  private async *decode(chunks: Chunks): AsyncGenerator<Buffer> {
-    let toUtf8: ((chunk: Buffer) => Buffer) | undefined;
-    for await (let chunk of chunks) {
-      if (!toUtf8) {
-        const foreign = FOREIGN_FILES.find(([atByte, hex]) => hasMagic(chunk, atByte, hex));
-        if (foreign) throw new HibachiError(`${this.name} is ${foreign[2]}`);
-        toUtf8 = converterFor(chunk);
-        if (hasMagic(chunk, 0, 'efbbbf')) chunk = chunk.subarray(3);
+  /** A pipe cannot be listed first. So the likely member is read as it passes, and the choice is checked at the end. */
+  private async *pipedMember(archive: Chunks): AsyncGenerator<Buffer> {
+    const { member: wanted, limit } = this.options;
+    // A limit may end the reading before that check, so then only a member that is named is safe.
+    const mayGuess = limit === undefined;
+    const members: ListedMember[] = [];
+    let taken: number | undefined;
+    for await (const { index, name, chunks } of membersOf(archive, this.name)) {
+      const content = await PeekedChunks.of(decompressed(chunks, memberName(this.name, { name })), CHUNK_BYTES);
+      const isTrace = await this.isTrace(content.start, content.start.length < CHUNK_BYTES);
+      members.push({ index, name, isTrace });
+      if (taken === undefined && (wanted === undefined ? isTrace && mayGuess : isCalled(name, wanted))) {
+        taken = index;
+        yield* content;
       }
-      yield toUtf8(chunk);
+      await content.return();
     }
+    const chosen = chooseMembers(members, this.name, wanted);
+    if (chosen.length === 1 && chosen[0].index === taken) return;
+    const advice = chosen.length === 1 ? `give --member ${quoted(chosen[0].name, Infinity)}, or ` : '';
+    throw new HibachiError(`${this.name} is an archive that can be read only once: ${advice}save it to a file`);
   }
 }
 
-function hasMagic(bytes: Buffer, atByte: number, hex: string): boolean {
-  return bytes.toString('hex', atByte, atByte + hex.length / 2) === hex;
+function openFile(path: string, name: string, count: (bytes: number) => void): Promise<PeekedChunks> {
+  return PeekedChunks.of(decompressed(rawChunks(path, name, count), name), TAR_BLOCK_BYTES);
 }
 
-/** A tenth of random bytes are control characters; a stray one in a text is its line's problem. */
-export function isBinary(bytes: Buffer): boolean {
-  const start = bytes.subarray(0, 4096);
-  return start.filter((byte) => byte < 0x09 || (byte > CR && byte < 0x20)).length > start.length / 20;
-}
-
-/** Without a byte-order mark, UTF-16 shows by the zero in each ASCII character. */
-function converterFor(start: Buffer): (chunk: Buffer) => Buffer {
-  const zeroes = [0, 1, 2, 3].map((index) => Number(start[index] === 0)).join('');
-  const little = hasMagic(start, 0, 'fffe') || zeroes === '0101';
-  if (!little && !hasMagic(start, 0, 'feff') && zeroes !== '1010') return (chunk) => chunk;
-  const decoder = new TextDecoder(little ? 'utf-16le' : 'utf-16be');
-  return (chunk) => Buffer.from(decoder.decode(chunk, { stream: true }));
-}
-
-async function* startingWith<T>(first: T, rest: AsyncGenerator<T>): AsyncGenerator<T> {
+async function* rawChunks(path: string, name: string, count: (bytes: number) => void): AsyncGenerator<Buffer> {
+  const stream = path === STANDARD_INPUT ? process.stdin : createReadStream(path, { highWaterMark: CHUNK_BYTES });
   try {
-    yield first;
-    yield* rest;
-  } finally {
-    await rest.return(undefined);
-  }
-}
-
-/** A pipe may bring a few bytes at a time, too few to know the file's kind by. */
-async function* withLongStart(chunks: Chunks): AsyncGenerator<Buffer> {
-  let start: Buffer | undefined = Buffer.alloc(0);
-  for await (const chunk of chunks) {
-    if (!start) {
+    for await (const chunk of stream as AsyncIterable<Buffer>) {
+      count(chunk.length);
       yield chunk;
-    } else if ((start = Buffer.concat([start, chunk])).length >= MAGIC_BYTES) {
-      yield start;
-      start = undefined;
     }
+  } catch (error) {
+    throw new HibachiError(`cannot read ${name}: ${messageOf(error)}`, { cause: error });
   }
-  if (start?.length) yield start;
 }
 
-async function* wholeLines(chunks: Chunks): AsyncGenerator<TextBlock> {
-  let rest: Buffer = Buffer.alloc(0);
-  for await (const chunk of chunks) {
-    const bytes = rest.length === 0 ? chunk : Buffer.concat([rest, chunk]);
-    // A CR at the very end waits, since its LF may come next.
-    const end = bytes.lastIndexOf(LF) + 1 || bytes.subarray(0, -1).lastIndexOf(CR) + 1;
-    if (end > 0) yield { bytes: bytes.subarray(0, end), unterminated: false };
-    rest = bytes.subarray(end);
-    if (rest.length > MAX_LINE_BYTES && !rest.subarray(0, -1).includes(CR)) throw new EndlessLine();
+/** Undefined if the file is no archive. */
+async function listArchive(path: string, name: string, isTrace: TraceTest): Promise<ListedMember[] | undefined> {
+  const file = await openFile(path, name, () => undefined);
+  if (!isTar(file.start)) return void (await file.return());
+  const members: ListedMember[] = [];
+  for await (const member of membersOf(file, name)) {
+    const content = await PeekedChunks.of(decompressed(member.chunks, memberName(name, member)), CHUNK_BYTES);
+    await content.return();
+    const fits = await isTrace(content.start, content.start.length < CHUNK_BYTES);
+    members.push({ index: member.index, name: member.name, isTrace: fits });
   }
-  const end = rest.lastIndexOf(CR) + 1;
-  if (end > 0) yield { bytes: rest.subarray(0, end), unterminated: false };
-  if (end < rest.length) yield { bytes: Buffer.concat([rest.subarray(end), Buffer.of(LF)]), unterminated: true };
+  return members;
+}
+
+/** The members of one trace: the one that is wanted, or else the only one. */
+function chooseMembers(members: readonly ListedMember[], archive: string, wanted: string | undefined): ListedMember[] {
+  if (members.length === 0) throw new HibachiError(`${archive} is an archive with no files in it`);
+  const traces = members.some(({ isTrace }) => isTrace) ? members.filter(({ isTrace }) => isTrace) : members;
+  const exact = members.filter(({ name }) => name === wanted);
+  const fitting =
+    wanted === undefined ? traces : exact.length > 0 ? exact : members.filter(({ name }) => isCalled(name, wanted));
+  const names = new Set(fitting.map(({ name }) => traceNameOf(name)));
+  if (names.size === 1) return members.filter(({ name }) => names.has(traceNameOf(name)));
+  if (names.size === 0) {
+    throw new HibachiError(`${archive} has no member ${quoted(wanted ?? '')}: choose from ${namesOf(traces)}`);
+  }
+  const what = wanted !== undefined ? `files called ${quoted(wanted)}` : fitting[0].isTrace ? 'traces' : 'files';
+  throw new HibachiError(`${archive} holds ${names.size} ${what}: say which with --member: ${namesOf(fitting)}`);
+}
+
+/** `traces/web_0.csv.gz` may be called `web_0.csv.gz`, `web_0.csv` or `web_0`. */
+function isCalled(name: string, wanted: string): boolean {
+  const unpacked = traceNameOf(name).replace(PACKED_SUFFIX, '');
+  const spellings = [name, traceNameOf(name), unpacked, unpacked.replace(/\.\w+$/, '')];
+  return spellings.some((spelling) => `/${spelling}`.endsWith(`/${wanted.replace(/^\.\//, '')}`));
+}
+
+/** The files of all CPUs go by one name. */
+function traceNameOf(file: string): string {
+  return PER_CPU_FILE.exec(file)?.[1] ?? file;
+}
+
+function cpuOf({ name }: { readonly name: string }): number {
+  return Number(PER_CPU_FILE.exec(name)?.[2] ?? 0);
+}
+
+/** A file and its compressed copy would count every request twice. */
+function inCpuOrder<T extends { readonly name: string }>(files: readonly T[], traceName: string): T[] {
+  const sorted = files.toSorted((a, b) => cpuOf(a) - cpuOf(b));
+  const twin = sorted.findIndex((file, index) => index > 0 && cpuOf(file) === cpuOf(sorted[index - 1]));
+  if (twin < 0) return sorted;
+  const [first, second] = [sorted[twin - 1], sorted[twin]].map(({ name }) => quoted(name, Infinity));
+  throw new HibachiError(`${traceName}: ${first} and ${second} stand for the same file: keep one of them`);
+}
+
+/** blktrace writes a file for every CPU that is online, even an empty one, so a gap may be a file that was lost. */
+function cpuNotes(files: readonly { readonly name: string }[]): string[] {
+  const cpus = new Set(files.map(cpuOf));
+  const missing = [...files.keys()].find((cpu) => !cpus.has(cpu));
+  if (missing === undefined) return [];
+  return [`there is no file for CPU ${missing}: unless that CPU was offline, its requests are missing`];
+}
+
+function namesOf(members: readonly ListedMember[]): string {
+  return listed([...new Set(members.map(({ name }) => traceNameOf(name)))], LISTED_MEMBERS);
+}
+
+function memberName(archive: string, member: { readonly name: string }): string {
+  return `${archive}:${printable(member.name)}`;
+}
+
+function notAnArchive(name: string): HibachiError {
+  return new HibachiError(`${name} is no tar archive: leave out --member`);
 }

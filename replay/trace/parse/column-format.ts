@@ -3,9 +3,10 @@ import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import { OPERATION_WORDS, roleOf, simplified } from './column-names.js';
 import type { Column, Operations, Role } from './column-names.js';
 import { ColumnParser, operationKey, type Layout } from './column-parser.js';
-import { UnclearTrace, type LineParser, type TraceFormat } from './format.js';
+import { UnclearTrace, type LineParser, type TextFormat } from './format.js';
 import { approximateValue, looksNumeric } from './numbers.js';
-import { holdsForMost, type Table } from './sample.js';
+import { holdsForMost, statedUnit, type Table } from './sample.js';
+import { quoted } from '../quoting.js';
 import type { RequestSink } from './sink.js';
 import type { TraceOptions } from '../trace.js';
 
@@ -28,32 +29,42 @@ export interface ColumnFormat {
   readonly freeText?: string;
   /** A further test, where the shape of the rows does not set the format apart. */
   accepts?(rows: readonly Fields[]): boolean;
+  /** Whether one row, whatever its operation says, can only be of this format. */
+  isTypical?(row: Fields): boolean;
 }
 
-export function columnFormat(format: ColumnFormat): TraceFormat {
+export function columnFormat(format: ColumnFormat): TextFormat {
   const operations = format.operations ?? OPERATION_WORDS;
   return {
     name: format.name,
     fits: ({ table }) => matchingColumns(format, table) !== undefined,
+    resembles: ({ table }) =>
+      table.rows.some(
+        (row) =>
+          format.isTypical?.(row) &&
+          format.variants.some(
+            (columns) => columns.length === row.length && hasShape(format, columns.map(withoutOperation), row),
+          ),
+      ),
     createParser({ table }, options, sink) {
       const sameWidth = format.variants.find((variant) => table.margin + variant.length === table.width);
       const columns = matchingColumns(format, table) ?? withMargin(table, sameWidth ?? format.variants[0]);
       const places = placesOf(columns.map(([, role]) => role));
-      const named = (field: number): number | undefined => roleOf(table.header?.[field] ?? '')?.unit;
+      const stated = (role: 'time' | 'offset' | 'size'): number | undefined => statedUnit(table, places[role]!, role);
       const times = table.rows.map((row) => row[places.time!] ?? '');
       const freeText = columns.findIndex(([name]) => name === format.freeText);
       const layout: Layout = {
         ...places,
         operations,
-        offsetUnitBytes: format.offsetUnitBytes,
-        sizeUnitBytes: format.sizeUnitBytes,
+        offsetUnitBytes: stated('offset') ?? format.offsetUnitBytes,
+        sizeUnitBytes: stated('size') ?? format.sizeUnitBytes,
         timeUnitUs:
-          named(places.time!) ?? (typeof format.timeUnitUs === 'number' ? format.timeUnitUs : format.timeUnitUs(times)),
+          stated('time') ?? (typeof format.timeUnitUs === 'number' ? format.timeUnitUs : format.timeUnitUs(times)),
         maxFields: format.openEnded ? Infinity : Math.max(columns.length, table.header?.length ?? 0),
         freeText: freeText < 0 ? undefined : freeText,
         numbered: places.device.filter((field) => holdsForMost(table.rows, (row) => looksNumeric(row[field] ?? ''))),
       };
-      if (!options.format && !options.unitBytes && !named(places.offset)) checkUnits(table, layout);
+      if (!options.format && !options.unitBytes && !stated('offset')) checkUnits(table, layout);
       return createColumnParser(table, layout, options, sink);
     },
   };
@@ -69,7 +80,24 @@ export function createColumnParser(table: Table, layout: Layout, options: TraceO
   const given = (options.operations ?? []).map(([word, kind]) => [operationKey(word), kind] as const);
   const operations = new Map([...layout.operations, ...given]);
   const timeUnitUs = options.timeUnitUs ?? layout.timeUnitUs;
+  if (layout.time !== undefined) sink.timeProblem ??= unclearThousands(table, layout.time, timeUnitUs);
   return new ColumnParser(table, { ...layout, offsetUnitBytes, sizeUnitBytes, operations, timeUnitUs }, sink);
+}
+
+/** `0`, `1.000`, `5.000` may be thousands or fractions. A time such as `0.250` or `1.5` would settle it. */
+function unclearThousands(table: Table, field: number, timeUnitUs: number): string | undefined {
+  const times = table.rows.map((row) => row[field] ?? '');
+  // In microseconds and below, a comma is always read as marking thousands.
+  const eitherWay = timeUnitUs > 1 ? /^[1-9]\d{0,2}[.,]\d{3}$/ : /^[1-9]\d{0,2}\.\d{3}$/;
+  const unclear = times.find((time) => eitherWay.test(time));
+  if (unclear === undefined || times.some((time) => /^\d*[.,]\d+$/.test(time) && !eitherWay.test(time)))
+    return undefined;
+  // A program that prints three decimals prints them on every line, and not with the file's own separator.
+  const printed =
+    times.every((time) => eitherWay.test(time)) && !unclear.includes(String.fromCharCode(table.separator));
+  return printed
+    ? undefined
+    : `a time such as ${quoted(unclear)} may or may not mean thousands (save it without separators)`;
 }
 
 export function placesOf(
@@ -105,6 +133,10 @@ export function checkUnits(table: Table, layout: Layout): void {
   if (layout.sizeUnitBytes === 1 && holdsForMost(sizes, (size) => size < SECTOR_BYTES)) {
     throw new UnclearTrace(`most of its sizes are below 512, so they may be sectors, not bytes: ${advice}`);
   }
+}
+
+function withoutOperation(column: NamedColumn): NamedColumn {
+  return column[1] === 'op' ? [column[0]] : column;
 }
 
 function withMargin(table: Table, columns: readonly NamedColumn[]): readonly NamedColumn[] {

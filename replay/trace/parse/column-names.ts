@@ -45,6 +45,9 @@ export const OPERATION_WORDS = operationsOf(
   'f flush sync fsync datasync fdatasync',
 );
 
+/** SCSI opcodes in hexadecimal: READ, WRITE and WRITE AND VERIFY in each length, UNMAP, SYNCHRONIZE CACHE. */
+export const SCSI_OPERATIONS = operationsOf('8 28 a8 88', 'a 2a aa 8a 2e ae 8e', '42', '35 91');
+
 const NAMES: readonly (readonly [string, Column])[] = [
   ['time|timestamp|ts|t|date|datetime|(arrival|start|issue|request|io)(time)?', { role: 'time' }],
   ['(dev|device|disk|drive|lun|vol|volume)(id|no|num|number|name)?|host(name)?|asu|major|minor', { role: 'device' }],
@@ -65,7 +68,8 @@ const PATTERNS = NAMES.map(([names, column]) => [new RegExp(`^(${names})$`), col
 
 function wordsOf(name: string): string[] {
   const spaced = name.replace(/(\p{Ll})(?<![KM]i)(\p{Lu})/gu, '$1 $2').toLowerCase();
-  return spaced.split(/[^\p{L}\d]+/u).filter(Boolean);
+  // A byte that is not UTF-8 counts as a letter, or Latin-1's `µs` would read as `s`.
+  return spaced.split(/[^\p{L}\d\ufffd]+/u).filter(Boolean);
 }
 
 /** A name without its letter case, spaces and punctuation. */
@@ -81,6 +85,16 @@ export function roleOf(name: string): Column | undefined {
   const whole = named(words);
   if (whole) return whole;
   const column = named(words.slice(0, words.at(-2) === 'in' ? -2 : -1));
-  const unit = UNIT_WORDS.find(([word, roles]) => column && roles.includes(column.role) && word.test(words.at(-1)!));
-  return column && unit && { ...column, unit: unit[2] };
+  const unit = column && unitWord(words.at(-1)!, column.role);
+  return column && unit ? { ...column, unit } : undefined;
+}
+
+/** The unit in a column's name, whether the rest of the name is known or not. */
+export function unitOf(name: string, role: Role): number | undefined {
+  const column = roleOf(name);
+  return column?.role === role ? column.unit : unitWord(wordsOf(name).at(-1) ?? '', role);
+}
+
+function unitWord(word: string, role: Role): number | undefined {
+  return UNIT_WORDS.find(([pattern, roles]) => roles.includes(role) && pattern.test(word))?.[2];
 }

@@ -1,13 +1,13 @@
+import { SECTOR_BYTES } from '../../../src/block/sectors.js';
 import type { Operations } from './column-names.js';
-import { BadLine, quoted, type LineParser } from './format.js';
+import { BadLine, type LineParser } from './format.js';
+import { quoted } from '../quoting.js';
 import { approximateValue } from './numbers.js';
-import type { Row } from './row.js';
+import { WordCache, type Row } from './row.js';
 import type { Table } from './sample.js';
 import type { RequestSink } from './sink.js';
 import { TraceClock } from './trace-clock.js';
 import { FLUSH, type RequestKind } from '../trace.js';
-import { acceptUnterminated, isWholeSectors } from './unterminated.js';
-import { WordCache } from './word-cache.js';
 
 /** Which field holds what, and in which unit. */
 export interface Layout {
@@ -33,6 +33,7 @@ export interface Layout {
 export class ColumnParser implements LineParser {
   readonly separator: number;
   readonly firstLine: number;
+  readonly tabular = true;
   private readonly minFields: number;
   private readonly clock: TraceClock;
   private readonly kinds: WordCache<RequestKind>;
@@ -80,6 +81,7 @@ export class ColumnParser implements LineParser {
       if (layout.freeText !== undefined) row.widen(layout.freeText, row.filled - layout.maxFields);
       else throw new BadLine(`it has ${row.filled} fields, where the trace has ${layout.maxFields}`);
     }
+    if (row.innerLineEnds > 0) this.checkQuotedLines(row);
     const kind = this.kinds.lookUp(row);
     const offsetBytes = kind === FLUSH ? 0 : row.wholeNumber(layout.offset, 'offset') * layout.offsetUnitBytes;
     const lengthBytes = kind === FLUSH ? 0 : row.wholeNumber(layout.size, 'size') * layout.sizeUnitBytes;
@@ -89,15 +91,27 @@ export class ColumnParser implements LineParser {
     this.sink.add(kind, this.devices ? this.devices.lookUp(row) : this.onlyDevice, offsetBytes, lengthBytes, timeUs);
   }
 
+  /** Two stray quotes would make one field of all the requests between them. */
+  private checkQuotedLines(row: Row): void {
+    const { operations, op } = this.layout;
+    row.texts().forEach((text, field) => {
+      for (const line of text.split(/[\r\n]+/).slice(1)) {
+        const fields = line.split(String.fromCharCode(this.separator));
+        if (fields.length < this.minFields || !operations.has(operationKey(fields[op].trim()))) continue;
+        throw new BadLine(`a quoted field runs on over ${quoted(line)}, which looks like a request`, field);
+      }
+    });
+  }
+
   private checkLastField(row: Row, lengthBytes: number): void {
     const { layout, sink } = this;
     const last = row.count - 1;
     const asLong = row.length(last) >= this.previousDigits;
-    if (last === layout.size) acceptUnterminated(sink, 'size', isWholeSectors(lengthBytes));
-    else if (last === layout.offset) acceptUnterminated(sink, 'offset', asLong);
-    else if (last === layout.time) acceptUnterminated(sink, 'time', asLong || /\D/.test(row.text(last)));
+    if (last === layout.size) sink.acceptUnterminated('size', lengthBytes % SECTOR_BYTES === 0);
+    else if (last === layout.offset) sink.acceptUnterminated('offset', asLong);
+    else if (last === layout.time) sink.acceptUnterminated('time', asLong || /\D/.test(row.text(last)));
     else if (layout.device.includes(last)) {
-      acceptUnterminated(sink, 'device', asLong || sink.knowsDevice(this.deviceOf(row)));
+      sink.acceptUnterminated('device', asLong || sink.knowsDevice(this.deviceOf(row)));
     }
   }
 
@@ -105,15 +119,18 @@ export class ColumnParser implements LineParser {
     const word = row.text(this.layout.op);
     const kind = this.layout.operations.get(operationKey(word));
     if (kind !== undefined) return kind;
-    if (word === '') throw new BadLine('the operation is missing');
-    throw new BadLine(`the operation ${quoted(word)} is unknown (--ops WORD=read,WORD=write names others)`);
+    if (word === '') throw new BadLine('the operation is missing', this.layout.op);
+    throw new BadLine(
+      `the operation ${quoted(word)} is unknown (--ops WORD=read,WORD=write names others)`,
+      this.layout.op,
+    );
   }
 
   private deviceOf(row: Row): string {
     const parts = this.layout.device.map((field) => {
       if (this.layout.numbered?.includes(field)) return String(row.wholeNumber(field, 'device'));
       const text = row.text(field).normalize('NFKC').toLowerCase();
-      if (text === '') throw new BadLine('the device is missing');
+      if (text === '') throw new BadLine('the device is missing', field);
       const value = approximateValue(text);
       return Number.isSafeInteger(value) ? String(value) : text;
     });

@@ -1,5 +1,6 @@
-/** Numbers as spreadsheets and people write them. Plain digits never come here. */
-import { BadLine, quoted } from './format.js';
+/** Numbers as spreadsheets, people and binary records have them. Plain digits never come here. */
+import { BadLine } from './format.js';
+import { quoted } from '../quoting.js';
 
 const GROUPED =
   /^([1-9]\d{0,2}([,. '’_\u00a0\u202f\u2009])\d{3}(?:\2\d{3})*|[1-9]\d?(?:,\d\d)+,\d{3})(?:([.,])(\d+))?$/;
@@ -72,9 +73,10 @@ export function approximateValue(text: string, likelyWhole = true): number {
   return number ? Number(`${number.whole}.${number.fraction}`) : NaN;
 }
 
-export function parseWholeNumber(text: string, what: string): number {
+export function parseWholeNumber(text: string, what: string, field: number): number {
+  if (HEXADECIMAL.test(text) && Number.isSafeInteger(Number(text))) return Number(text);
   const refuse = (cause: string): never => {
-    throw new BadLine(`the ${what} ${quoted(text)} ${cause}`);
+    throw new BadLine(`the ${what} ${quoted(text)} ${cause}`, field);
   };
   const number = parseDecimal(text, true) ?? refuse(/^-\d/.test(text) ? 'is negative' : 'is not a number');
   if (number.rounded) {
@@ -84,4 +86,9 @@ export function parseWholeNumber(text: string, what: string): number {
   if (/^[1-9]\d{0,2}\.000$/.test(bare(text))) refuse('may or may not mean thousands: save it without separators');
   const value = Number(number.whole);
   return Number.isSafeInteger(value) ? value : refuse('is too large');
+}
+
+/** From a binary record. It is exact up to 2^53, which in nanoseconds is 104 days; a later time loses a few of them. */
+export function uint64(view: DataView, at: number, little: boolean): number {
+  return view.getUint32(at + (little ? 4 : 0), little) * 2 ** 32 + view.getUint32(at + (little ? 0 : 4), little);
 }

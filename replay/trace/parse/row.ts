@@ -1,3 +1,4 @@
+import { MAX_LINE_BYTES } from '../input/text.js';
 import { BadLine } from './format.js';
 import { looksNumeric, parseWholeNumber } from './numbers.js';
 
@@ -30,8 +31,16 @@ export class Row {
   filled = 0;
   /** The file ends in this line, which may therefore be cut short. */
   unterminated = false;
+  /** Line ends within quoted fields. */
+  innerLineEnds = 0;
+  /** A quoted field was still open at the end of the block, so the row was cut as if it had no quote. */
+  quoteLeftOpen = false;
 
-  constructor(private readonly separator: number) {}
+  constructor(
+    private readonly separator: number,
+    /** A quoted field may hold line ends, as in CSV. */
+    private readonly multiline = false,
+  ) {}
 
   /** Takes a block of whole lines. */
   use(bytes: Buffer): void {
@@ -46,7 +55,8 @@ export class Row {
 
   /** Takes the line at `start` of `bytes`, and returns where the next one starts. */
   split(start: number): number {
-    this.count = this.filled = 0;
+    this.count = this.filled = this.innerLineEnds = 0;
+    this.quoteLeftOpen = false;
     const end = this.separator === BLANKS ? this.splitAtBlanks(start) : this.splitAtSeparator(start);
     return this.bytes[end] === CR && this.bytes[end + 1] === LF ? end + 2 : end + 1;
   }
@@ -69,12 +79,21 @@ export class Row {
     return this.bytes[this.starts[field]];
   }
 
+  /** The last byte of a field that is not empty. */
+  final(field: number): number {
+    return this.bytes[this.ends[field] - 1];
+  }
+
+  startsWithDigit(field: number): boolean {
+    return this.length(field) > 0 && this.initial(field) >= ZERO && this.initial(field) <= ZERO + 9;
+  }
+
   /** `what` names the field in an error. */
   wholeNumber(field: number, what: string): number {
     const length = this.length(field);
-    if (length === 0) throw new BadLine(`the ${what} is missing`);
+    if (length === 0) throw new BadLine(`the ${what} is missing`, field);
     const value = length <= SAFE_DIGITS ? this.digits(this.starts[field], this.ends[field]) : -1;
-    return value >= 0 ? value : parseWholeNumber(this.text(field), what);
+    return value >= 0 ? value : parseWholeNumber(this.text(field), what, field);
   }
 
   /** The value of these bytes if they are all digits, else -1. It takes four at a time: this is half of a line's cost. */
@@ -101,6 +120,14 @@ export class Row {
     this.ends.copyWithin(field, field + extra, this.count);
     this.count -= extra;
     this.filled -= extra;
+  }
+
+  remove(field: number, count: number): void {
+    if (count === 0) return;
+    this.starts.copyWithin(field, field + count, this.count);
+    this.ends.copyWithin(field, field + count, this.count);
+    this.count -= count;
+    this.filled -= count;
   }
 
   dropEmptyFields(): void {
@@ -140,12 +167,28 @@ export class Row {
     }
   }
 
-  /** A quote that its line does not close is an ordinary character. */
+  /** A quote that nothing closes is an ordinary character. */
   private afterQuotes(opening: number): number {
     const { bytes } = this;
-    for (let at = opening + 1; bytes[at] !== LF && bytes[at] !== CR; at++) {
-      if (bytes[at] === QUOTE && bytes[++at] !== QUOTE) return at;
+    let at = opening + 1;
+    for (; bytes[at] !== LF && bytes[at] !== CR; at++) if (bytes[at] === QUOTE && bytes[++at] !== QUOTE) return at;
+    const inComment = bytes[this.starts[0]] === HASH && this.count > 0;
+    return this.multiline && this.separator !== BLANKS && !inComment ? this.afterQuotedLines(opening, at) : opening;
+  }
+
+  /** Only a quote that ends a field closes one that spans lines. Any other shows that the first was a stray. */
+  private afterQuotedLines(opening: number, lineEnd: number): number {
+    const { bytes } = this;
+    const limit = opening + MAX_LINE_BYTES;
+    let lineEnds = 0;
+    for (let at = lineEnd; at < Math.min(limit, bytes.length); at++) {
+      if (bytes[at] === LF || (bytes[at] === CR && bytes[at + 1] !== LF)) lineEnds++;
+      if (bytes[at] !== QUOTE || bytes[++at] === QUOTE) continue;
+      if (bytes[at] !== this.separator && bytes[at] !== LF && bytes[at] !== CR) return opening;
+      this.innerLineEnds += lineEnds;
+      return at;
     }
+    this.quoteLeftOpen ||= limit > bytes.length;
     return opening;
   }
 
@@ -159,5 +202,45 @@ export class Row {
     if (field >= MAX_FIELDS) return;
     this.starts[field] = from;
     this.ends[field] = to;
+  }
+}
+
+const SLOTS = 4096;
+const MAX_WORD_BYTES = 256;
+
+/** Remembers what a run of fields meant, by its bytes, so that an operation or a device costs no string a line. */
+export class WordCache<T extends number> {
+  private readonly words = new Array<Uint8Array>(SLOTS).fill(new Uint8Array(0));
+  private readonly values = new Int32Array(SLOTS);
+  private lastSlot = 0;
+
+  constructor(
+    private readonly firstField: number,
+    private readonly lastField: number,
+    private readonly resolve: (row: Row) => T,
+  ) {}
+
+  lookUp(row: Row): T {
+    const { bytes } = row;
+    const start = row.starts[this.firstField];
+    const length = row.ends[this.lastField] - start;
+    if (length === 0 || length > MAX_WORD_BYTES) return this.resolve(row);
+    if (this.holds(this.lastSlot, bytes, start, length)) return this.values[this.lastSlot] as T;
+    let hash = 0;
+    for (let index = 0; index < length; index++) hash = (Math.imul(hash, 31) + bytes[start + index]) | 0;
+    const slot = hash & (SLOTS - 1);
+    if (!this.holds(slot, bytes, start, length)) {
+      this.values[slot] = this.resolve(row);
+      this.words[slot] = new Uint8Array(bytes.subarray(start, start + length));
+    }
+    this.lastSlot = slot;
+    return this.values[slot] as T;
+  }
+
+  private holds(slot: number, bytes: Uint8Array, start: number, length: number): boolean {
+    const word = this.words[slot];
+    if (word.length !== length) return false;
+    for (let index = 0; index < length; index++) if (word[index] !== bytes[start + index]) return false;
+    return true;
   }
 }

@@ -1,8 +1,7 @@
 /** The start of a trace, from which its format, separator, header and units are worked out. */
-import { roleOf } from './column-names.js';
+import { roleOf, unitOf, type Role } from './column-names.js';
 import { looksNumeric } from './numbers.js';
 import { BLANKS, Row } from './row.js';
-import type { TextBlock } from '../input/source.js';
 
 export const SAMPLE_BYTES = 512 * 1024;
 
@@ -11,6 +10,7 @@ const TABLE_ROWS = 1000;
 const TRIAL_ROWS = 60;
 /** The earlier wins a tie. */
 const SEPARATORS = [...Buffer.from(';,|\t'), BLANKS];
+const LOG_SEPARATORS = [BLANKS, ...Buffer.from(';,|')];
 
 export interface SampleLine {
   readonly number: number;
@@ -22,6 +22,8 @@ export interface Table {
   readonly separator: number;
   /** The names of the columns, if a line above the data names an offset and a size. */
   readonly header: readonly string[] | undefined;
+  /** A line between the header and the data, which may give the columns' units. */
+  readonly subheading: readonly string[] | undefined;
   /** Any other lines above the data. */
   readonly titleLines: readonly number[];
   readonly firstLine: number;
@@ -35,19 +37,22 @@ export interface Table {
 export class Sample {
   private cachedTable: Table | undefined;
 
-  constructor(readonly blocks: readonly TextBlock[]) {}
+  /** `text` is whole lines. */
+  constructor(private readonly text: Buffer) {}
+
+  get lineCount(): number {
+    return this.eachRow(BLANKS, () => true);
+  }
 
   /** Calls `visit` for each line that is not empty, until it returns false. Returns the number of lines passed. */
-  eachRow(separator: number, visit: (row: Row, number: number) => boolean | void): number {
-    const row = new Row(separator);
+  eachRow(separator: number, visit: (row: Row, number: number) => boolean | void, multiline = false): number {
+    const row = new Row(separator, multiline);
+    row.use(this.text);
     let number = 0;
-    for (const { bytes } of this.blocks) {
-      row.use(bytes);
-      for (let at = 0; at < bytes.length;) {
-        at = row.split(at);
-        number++;
-        if (row.filled > 0 && visit(row, number) === false) return number;
-      }
+    for (let at = 0; at < this.text.length; number += row.innerLineEnds) {
+      at = row.split(at);
+      number++;
+      if (row.filled > 0 && visit(row, number) === false) break;
     }
     return number;
   }
@@ -55,14 +60,28 @@ export class Sample {
   /** The first lines that are not empty. Of comments, only one that names columns is kept. */
   lines(separator: number, limit: number): SampleLine[] {
     const lines: SampleLine[] = [];
-    this.eachRow(separator, (row, number) => {
-      const fields = row.texts();
-      if (row.isComment) fields[0] = fields[0].replace(/^#+\s*/, '');
-      if (row.isComment && separator === BLANKS && fields[0] === '') fields.shift();
-      if (!row.isComment || isHeader(fields)) lines.push({ number, fields });
-      return lines.length < limit;
-    });
+    this.eachRow(
+      separator,
+      (row, number) => {
+        const fields = row.texts();
+        if (row.isComment) fields[0] = fields[0].replace(/^#+\s*/, '');
+        if (row.isComment && separator === BLANKS && fields[0] === '') fields.shift();
+        if (!row.isComment || isHeader(fields)) lines.push({ number, fields });
+        return lines.length < limit;
+      },
+      true,
+    );
     return lines;
+  }
+
+  /** For a tool's log. The pattern sees a line's fields with one space between them. */
+  lineMatching(separator: number, pattern: RegExp, limit: number): SampleLine | undefined {
+    return this.lines(separator, limit).find(({ fields }) => pattern.test(fields.filter(Boolean).join(' ')));
+  }
+
+  /** A log that went through a spreadsheet has another separator. This finds the one with which a line matches. */
+  separatorOf(pattern: RegExp, limit: number, separators = LOG_SEPARATORS): number | undefined {
+    return separators.find((separator) => this.lineMatching(separator, pattern, limit));
   }
 
   get table(): Table {
@@ -92,6 +111,7 @@ export class Sample {
     return {
       separator,
       header: header?.fields,
+      subheading: above.length > 1 && above.at(-1) !== header ? above.at(-1)!.fields : undefined,
       titleLines: above.filter((line) => line !== header).map(({ number }) => number),
       firstLine: lines[found]?.number ?? (lines.at(-1)?.number ?? 0) + 1,
       rows: lines.slice(above.length).map(({ fields }) => fields),
@@ -115,6 +135,11 @@ function mostCommon(values: readonly number[]): number {
   const counts = new Map<number, number>();
   for (const value of values) counts.set(value, (counts.get(value) ?? 0) + 1);
   return [...counts].sort(([a, aCount], [b, bCount]) => bCount - aCount || b - a)[0]?.[0] ?? 0;
+}
+
+/** The unit that the file itself gives a column, in its name or under it. */
+export function statedUnit(table: Table, field: number, role: Role): number | undefined {
+  return unitOf(table.subheading?.[field] ?? '', role) ?? unitOf(table.header?.[field] ?? '', role);
 }
 
 export function holdsForMost<T>(items: readonly T[], test: (item: T) => boolean): boolean {

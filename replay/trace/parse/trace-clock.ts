@@ -1,4 +1,5 @@
-import { BadLine, quoted } from './format.js';
+import { BadLine } from './format.js';
+import { quoted } from '../quoting.js';
 import { parseDate, parseDecimal } from './numbers.js';
 import type { Row } from './row.js';
 import type { RequestSink } from './sink.js';
@@ -34,10 +35,20 @@ export class TraceClock {
   ) {}
 
   timeUs(row: Row, field: number): number {
-    if (row.length(field) === 0) throw new BadLine('the time is missing');
+    if (row.length(field) === 0) throw new BadLine('the time is missing', field);
     const start = row.starts[field];
     const end = row.ends[field];
-    if (!this.scan(row, start, end) && !this.scanAgain(row, start, end)) this.scanUnusual(row.text(field));
+    if (!this.scan(row, start, end) && !this.scanAgain(row, start, end)) this.scanUnusual(row.text(field), field);
+    return this.sinceFirstUs();
+  }
+
+  /** For a binary format. */
+  fromNumber(time: number): number {
+    this.low = time;
+    return this.sinceFirstUs();
+  }
+
+  private sinceFirstUs(): number {
     if (!this.started) {
       [this.started, this.firstHigh, this.firstLow, this.firstFraction] = [true, this.high, this.low, this.fraction];
     }
@@ -53,7 +64,9 @@ export class TraceClock {
     this.jumpedUs += jumpUs;
     if (this.jumpNoted) return;
     this.jumpNoted = true;
-    this.sink.notes.push(`the time jumps by over a year on line ${this.sink.line}; such jumps are taken as no time`);
+    this.sink.notes.push(
+      `the time jumps by over a year on ${this.sink.unit} ${this.sink.line}; such jumps are taken as no time`,
+    );
   }
 
   private scan(row: Row, start: number, end: number): boolean {
@@ -76,10 +89,10 @@ export class TraceClock {
     return this.scan(row, start, end);
   }
 
-  private scanUnusual(text: string): void {
+  private scanUnusual(text: string, field: number): void {
     const number = parseDecimal(text, this.unitUs <= 1) ?? parseDate(text);
     if (!number || number.whole.length > MAX_WHOLE_DIGITS)
-      throw new BadLine(`the time ${quoted(text)} is not a timestamp`);
+      throw new BadLine(`the time ${quoted(text)} is not a timestamp`, field);
     this.high = Number(number.whole.slice(0, -LOW_DIGITS));
     this.low = Number(number.whole.slice(-LOW_DIGITS));
     this.fraction = Number(`0.${number.fraction}`);
