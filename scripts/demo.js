@@ -31,7 +31,7 @@ async function makeCache() {
   mkdirSync('.demo', { recursive: true });
   appendFileSync(ARRAY, '');
   truncateSync(ARRAY, ARRAY_BYTES);
-  const volume = { name: 'default', backing: ARRAY };
+  const volume = { name: 'default', backing: ARRAY, takeOver: true };
   await createCache(CACHE, { sizeBytes: CACHE_BYTES, volume, force: true, discardDirty: true });
 }
 

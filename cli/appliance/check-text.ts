@@ -1,22 +1,31 @@
 import { HibachiError } from '../../src/base/errors.js';
+import { plain } from '../../src/base/log.js';
 import { shellWord } from '../../src/base/shell-word.js';
 import { formatSize } from '../../src/base/units.js';
 import type { CheckResult } from '../../src/server/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
-import { describeLoss, requireComplete } from '../../src/server/drain-report.js';
+import { describeLoss, requireComplete, requireNoConflict } from '../../src/server/drain-report.js';
+
+const isDamaged = ({ lost, damagedHeaders }: CheckReport): boolean => lost.length > 0 || damagedHeaders > 0;
 
 /** Every lost range: after a salvage this list is the only record of them. */
-export function checkText({ pagesChecked, healthy, lost, damagedHeaders, mendable }: CheckReport): string {
+export function checkText(report: CheckReport): string {
+  const { pagesChecked, lost, damagedHeaders, mendable, conflicts, unexamined } = report;
   return [
-    `Checked ${pagesChecked} dirty pages: ${healthy ? 'no data is damaged.' : 'some data is damaged.'}`,
+    `Checked ${pagesChecked} dirty pages: ${isDamaged(report) ? 'some' : 'no'} data is damaged.`,
     ...lost.flatMap((ranges) => describeLoss(ranges, Infinity)),
     ...(damagedHeaders > 0 ? [`Damaged headers: ${damagedHeaders}. Each may hide a lost page, of any volume`] : []),
     ...mendable.map((fault) => `${fault}; the next start mends that`),
+    ...conflicts.map(({ volume }) => plain(`volume ${volume} is in conflict with its array`)),
+    ...unexamined.map(({ volume, problem }) => plain(`volume ${volume} was not compared with its array: ${problem}`)),
   ].join('\n');
 }
 
-/** Throws if data is damaged or stays undrained, with the next step. A loss is a failure even once it is salvaged. */
-export function requireHealthy({ healthy, running, drain, salvaged }: CheckResult, cache: string): void {
+/** Throws on a conflict, or if data is damaged or stays undrained, with the next step. A loss is a failure even once it is salvaged. */
+export function requireHealthy(result: CheckResult, cache: string): void {
+  const { running, drain, salvaged, conflicts } = result;
+  const healthy = !isDamaged(result);
+  requireNoConflict(conflicts);
   if (drain && !salvaged && (healthy || drain.kept.length > 0 || drain.cacheProblem)) requireComplete(drain, cache);
   if (healthy) return;
   const salvage = `${running ? 'stop the server and ' : ''}run "hibachi check ${shellWord(cache)} --salvage"`;

@@ -38,6 +38,7 @@ const READ_HITS: Row = {
   show: formatPercent,
   full: () => 1,
 };
+
 const ROWS: readonly Row[] = [
   READS,
   WRITES,
@@ -45,6 +46,11 @@ const ROWS: readonly Row[] = [
   { ...READ_HITS, label: 'Write hits', read: (rate) => share(rate('writeHits'), rate('pageWrites')) },
   { label: 'Array reads', read: (rate) => rate('arrayBytesRead'), show: perSecond },
   { label: 'Array writes', read: (rate) => rate('arrayBytesWritten'), show: perSecond },
+  {
+    label: 'Array per host',
+    read: (rate) => share(rate('arrayReads') + rate('arrayWrites'), rate('hostRequests')),
+    show: (requests) => `${requests.toFixed(2)} reqs`,
+  },
   { label: 'Dirty', read: (_, status) => status.dirtyBytes, show: formatSize, full: (status) => status.nvramBytes },
   { label: 'OBP', read: (_, status) => status.obp, show: formatPercent },
 ];

@@ -1,5 +1,6 @@
 import { formatGeometry } from '../../raid/geometry-text.js';
 import type { SettingTexts } from '../../src/base/setting.js';
+import { shellWord } from '../../src/base/shell-word.js';
 import { formatSize, formatTime } from '../../src/base/units.js';
 import type { CacheStatus, LiveStatus } from '../../src/server/control/service.js';
 import { settingsInForce } from '../../src/engine/settings.js';
@@ -32,24 +33,32 @@ function liveLines(status: LiveStatus): Line[] {
     ['Clean', `${formatSize(status.cleanBytes)}, OBP ${formatPercent(status.obp)}`],
     ['Reads', hits(status.readHits, status.pageReads)],
     ['Writes', hits(status.writeHits, status.pageWrites)],
+    ['Memory', `${formatSize(status.memoryNeededBytes)} at most`],
     ['Waiting', status.waitingWrites > 0 && `${status.waitingWrites} writes, for room`],
     ['Recording', recording && (recording.problem ?? `${recording.requests} requests, ${recording.dropped} dropped`)],
     ['Overrides', pairs(status.overrides)],
   ];
 }
 
-function volumeLines(volume: CacheStatus['volumes'][number]): Line[] {
+function volumeLines(volume: CacheStatus['volumes'][number], cache: string): Line[] {
   const live = 'state' in volume ? volume : undefined;
+  const release = live ? '' : `: run "hibachi flush ${shellWord(cache)}" before you use the array without the cache`;
   const facts = [formatSize(volume.sizeBytes), `${volume.sectorBytes}-byte sectors`, `LUN ${volume.lun}`];
   return [
     ['Volume', [volume.name, live?.state, live?.mode, volume.readOnly && 'read-only'].filter(Boolean).join(', ')],
     ['  Backing', `${volume.backing} (${facts.join(', ')})`],
+    ['  Hold', volume.held ? `held${release}` : 'released: the array may be used without the cache'],
     ['  Array', volume.array && `${volume.array.device}: ${volume.array.summary}`],
     ['  Geometry', volume.geometry && formatGeometry(volume.geometry)],
     ['  Dirty', formatSize(volume.dirtyBytes)],
     ['  Unwritable', !!live?.unwritableBytes && formatSize(live.unwritableBytes)],
     ['  Lost', !!live?.lostBytes && formatSize(live.lostBytes)],
     ['  Written back', !!live?.arrayWrites && `${formatSize(live.arrayBytesWritten)} in ${live.arrayWrites} writes`],
+    [
+      '  Array work',
+      !!live?.hostRequests &&
+        `${((live.arrayReads + live.arrayWrites) / live.hostRequests).toFixed(2)} reads and writes for each host request`,
+    ],
     ['  Settings', pairs(volume.settings)],
     ...(live?.hosts ?? []).map((host): Line => ['  Host', host]),
     ...(live?.uris ?? []).map((uri): Line => ['  URI', uri]),
@@ -83,5 +92,5 @@ export function statusText(cache: string, status: CacheStatus): string {
   ];
   const block = (lines: Line[]): string =>
     lines.flatMap(([label, text]) => (text ? `${label.padEnd(LABEL_COLUMNS)} ${plain(text)}` : [])).join('\n');
-  return [head, ...status.volumes.map(volumeLines)].map(block).join('\n\n');
+  return [head, ...status.volumes.map((volume) => volumeLines(volume, cache))].map(block).join('\n\n');
 }

@@ -5,11 +5,12 @@ import {
   addVolumeOptions,
   trustOption,
   volumeFrom,
+  withoutServer,
   type TrustFlag,
   type VolumeFlags,
 } from '../appliance/volume-options.js';
 import { example } from '../options.js';
-import { COMMAND_LOG, plain, print } from '../output.js';
+import { plain, print } from '../output.js';
 
 interface Flags extends VolumeFlags, TrustFlag {
   name: string;
@@ -36,7 +37,7 @@ export function register(program: Command): void {
       const request = { ...volumeFrom(backing, name, flags), adopt, force };
       const { volumes } = await withCache(
         cache,
-        { log: COMMAND_LOG, trust, onlyVolumes: adopt ? [] : undefined },
+        { ...withoutServer({ trust }), onlyVolumes: adopt ? [] : undefined },
         async (service) => {
           await service.attach(request);
           return service.status();

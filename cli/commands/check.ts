@@ -3,14 +3,16 @@ import { formatSize } from '../../src/base/units.js';
 import { verifyCache } from '../../src/server/check.js';
 import type { CheckReport } from '../../src/engine/management.js';
 import { checkText, requireHealthy } from '../appliance/check-text.js';
-import { trustOption, type TrustFlag } from '../appliance/volume-options.js';
+import { trustOption, withoutServer, type TrustFlag } from '../appliance/volume-options.js';
 import { example } from '../options.js';
-import { COMMAND_LOG, note, print, printJson, withProgress } from '../output.js';
+import { note, print, printJson, withProgress } from '../output.js';
 
 export function register(program: Command): void {
   program
     .command('check')
-    .description('Verify every header and dirty page, changing nothing. Exits 1 if data is damaged')
+    .description(
+      'Verify the cache, and that its arrays have not moved on, changing nothing. Exits 1 on damage or a conflict',
+    )
     .argument('<cache>', 'the cache file or device')
     .option('--salvage', 'drain what is good, list what is lost, and give that up')
     .addOption(trustOption())
@@ -22,7 +24,7 @@ export function register(program: Command): void {
         else if (salvage && !report.healthy) note(checkText(report));
       };
       const result = await withProgress('Checking', (onProgress) =>
-        verifyCache(cache, { log: COMMAND_LOG, salvage, trust, onChecked, onProgress }),
+        verifyCache(cache, { ...withoutServer({ trust }), salvage, onChecked, onProgress }),
       );
       if (json) printJson(result);
       requireHealthy(result, cache);

@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
 import type { DetachRequest } from '../../src/server/control/service.js';
 import { withCache } from '../../src/server/operate.js';
-import { trustOption, type TrustFlag } from '../appliance/volume-options.js';
+import { trustOption, withoutServer, type TrustFlag } from '../appliance/volume-options.js';
 import { untilInterrupted, withDrainProgress } from '../appliance/draining.js';
 import { example } from '../options.js';
-import { COMMAND_LOG, plain, print } from '../output.js';
+import { plain, print } from '../output.js';
 
 export function register(program: Command): void {
   program
@@ -18,7 +18,7 @@ export function register(program: Command): void {
     .addHelpText('after', example('hibachi detach cache.img archive'))
     .action(
       async (cache: string, name: string, { discardDirty, force, trust }: TrustFlag & Omit<DetachRequest, 'name'>) => {
-        await withCache(cache, { log: COMMAND_LOG, trust, onlyVolumes: [name] }, (service) =>
+        await withCache(cache, { ...withoutServer({ trust }), onlyVolumes: [name] }, (service) =>
           withDrainProgress(service, name, () =>
             untilInterrupted((cancellation) => service.detach({ name, discardDirty, force }, cancellation)),
           ),

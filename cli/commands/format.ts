@@ -28,7 +28,9 @@ export function register(program: Command): void {
     .addHelpText('after', example('hibachi format cache.img --size 1G --backing /dev/md0'))
     .action(async (cache: string, { size, backing, force, discardDirty, volatile, ...flags }: Flags) => {
       if (backing === undefined && Object.keys(flags).length > 0) {
-        throw new UsageError('--name, --id, --read-only, --lun, --serial and --naa describe a volume: add --backing');
+        throw new UsageError(
+          '--name, --id, --read-only, --lun, --serial, --naa and --take-over describe a volume: add --backing',
+        );
       }
       const volume = backing === undefined ? undefined : volumeFrom(backing, flags.name ?? 'default', flags);
       const device = await withProgress('Formatting', (onProgress) =>

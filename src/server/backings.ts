@@ -3,12 +3,14 @@ import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { arrayHealth, describeArray } from '../../raid/describe.js';
 import { deviceHolding, nodeOf } from '../../raid/sysfs.js';
+import { openHostClaims } from '../backing/claim-files.js';
 import { openBacking, reopenBacking } from '../backing/open.js';
 import type { Backing, BackingIdentity, ReadableDevice } from '../block/backing.js';
 import type { CallOptions, DeviceInfo, Extent } from '../block/block-device.js';
 import type { Completion } from '../base/steps.js';
 import { HibachiError } from '../base/errors.js';
 import type { ArrayGeometry } from '../block/geometry.js';
+import type { HostClaims } from '../block/host-claim.js';
 import type { Log } from '../base/log.js';
 import { formatNbdUri, isNbdUri, parseNbdUri } from '../net/nbd/uri.js';
 import { hasMagic } from '../store/devices.js';
@@ -24,6 +26,11 @@ export interface BackingsOptions {
 /** The same place, as seen from any working folder. */
 export function absoluteLocation(location: string): string {
   return isNbdUri(location) ? formatNbdUri(parseNbdUri(location)) : resolve(location);
+}
+
+/** What the engine needs to claim backings on this host in a cache's name. */
+export function claimOptions(cachePath: string): { claims: HostClaims; cachePath: string } {
+  return { claims: openHostClaims(), cachePath: resolve(cachePath) };
 }
 
 /** Finds the md array under a path now, so that its health can later be read without a look at a file system that may hang. */

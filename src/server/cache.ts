@@ -8,7 +8,7 @@ import { Engine, type EngineOptions } from '../engine/engine.js';
 import type { CheckReport, DrainReport } from '../engine/management.js';
 import { isCache } from '../engine/offline.js';
 import type { NvramDriver, CacheDeviceOptions } from '../store/devices.js';
-import { Backings, watchArray, type BackingsOptions } from './backings.js';
+import { Backings, claimOptions, watchArray, type BackingsOptions } from './backings.js';
 import { startControlServer, type ControlServer } from './control/server.js';
 import { memoryNeeded, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
@@ -25,13 +25,12 @@ import { VolatileGuard } from './volatile-guard.js';
 
 export type DriverOptions = Pick<CacheDeviceOptions, 'driver' | 'completion' | 'ioUring'>;
 
-export interface CacheOptions extends DriverOptions, BackingsOptions {
+export interface CacheOptions
+  extends DriverOptions, BackingsOptions, Pick<EngineOptions, 'trust' | 'hold' | 'onProgress'> {
   /** By default a quarter of the available memory, and at most the cache's size. */
   readonly dramBytes?: number;
   /** Keys of `ENGINE_SETTINGS`, as a user would type them. They win over the stored ones until the cache is closed. */
   readonly settings?: SettingTexts;
-  /** Which side wins if an array was changed behind the cache. */
-  readonly trust?: 'cache' | 'backing';
   /** False leaves out timed work, such as idle write-back, and the warm restart. */
   readonly background?: boolean;
   /** Accepts a cache that a reboot erases, in front of backings that it does not. */
@@ -84,7 +83,7 @@ export class Cache implements CacheService {
     options: CacheOptions,
     purpose: 'hosts' | 'maintenance',
   ): Promise<Cache> {
-    const { log = SILENT_LOG, settings, trust, background, serving } = options;
+    const { log = SILENT_LOG, settings, trust, hold, background, serving, onProgress } = options;
     const backings = new Backings(cachePath, log, options);
     const guard = new VolatileGuard(cachePath, driver.info);
     const volatileVolumes = new Set<string>();
@@ -101,7 +100,18 @@ export class Cache implements CacheService {
       const dramBytes = settleDram(driver.info.sizeBytes, options.dramBytes, undefined, serving?.memoryBytes);
       control = await startControlServer(cachePath, opened, log);
       const cacheArray = watchArray(cachePath);
-      const engine = await Engine.open({ driver, openBacking, dramBytes, settings, trust, background, log });
+      const engine = await Engine.open({
+        driver,
+        openBacking,
+        dramBytes,
+        settings,
+        trust,
+        hold,
+        background,
+        log,
+        onProgress,
+        ...claimOptions(cachePath),
+      });
       if (guard.refusal) {
         await engine.close();
         throw guard.refusal;
@@ -155,10 +165,12 @@ export class Cache implements CacheService {
 
   async attach(request: AttachRequest): Promise<void> {
     const { engine, backings, guard, volatileVolumes } = this.parts;
-    const { name, lun, serial, naa, adopt, volatile } = request;
+    const { name, lun, serial, naa, adopt, volatile, takeOver } = request;
     const { readOnly } = (adopt && engine.status().volumes.find((volume) => volume.name === name)) || request;
     const backing = await guard.admit(await backings.open({ ...request, readOnly }), volatile || this.options.volatile);
-    await (adopt ? engine.adopt(name, backing) : engine.attach(backing, { name, readOnly, lun, serial, naa }));
+    await (adopt
+      ? engine.adopt(name, backing, { takeOver })
+      : engine.attach(backing, { name, readOnly, lun, serial, naa, takeOver }));
     if (volatile) volatileVolumes.add(name);
   }
 
@@ -169,12 +181,11 @@ export class Cache implements CacheService {
       await this.drain({ volume: name }, cancellation);
       this.refuseUnderHosts(name);
     }
-    await this.parts.engine.detach(name, { discardDirty });
+    await this.parts.engine.detach(name, { discardDirty, cancellation });
   }
 
   drain({ volume }: { readonly volume?: string } = {}, cancellation?: Cancellation): Promise<DrainReport> {
-    void cancellation;
-    return this.parts.engine.drain(volume);
+    return this.parts.engine.drain(volume, cancellation);
   }
 
   /** Reads and checks every dirty page. */
@@ -186,7 +197,7 @@ export class Cache implements CacheService {
     return this.parts.engine.set(key, value, volume);
   }
 
-  /** Commits and lets the devices go. It does not drain: dirty data stays in the cache. */
+  /** Commits, and releases the volumes that have nothing dirty. It does not drain. */
   close(): Promise<void> {
     const { engine, control } = this.parts;
     return (this.closing ??= engine.close().finally(() => control.close()));

@@ -1,7 +1,7 @@
 import { SILENT_LOG } from '../base/log.js';
 import type { CheckReport, DrainReport } from '../engine/management.js';
 import { checkCache, salvageCache } from '../engine/offline.js';
-import { Backings } from './backings.js';
+import { Backings, claimOptions } from './backings.js';
 import type { CacheOptions } from './cache.js';
 import { withDevice } from './operate.js';
 import { reachCache } from './reach.js';
@@ -26,15 +26,20 @@ export interface CheckResult extends CheckReport {
 export async function verifyCache(cachePath: string, options: CheckOptions = {}): Promise<CheckResult> {
   const { salvage, trust, log = SILENT_LOG, onChecked, onProgress } = options;
   const { server, driver } = await reachCache(cachePath, { readOnly: !salvage });
-  if (server || !salvage) {
-    const report = await (server?.verify() ??
-      withDevice(cachePath, driver!, () => checkCache(driver!, { onProgress })));
+  if (server) {
+    const report = await server.verify();
     onChecked?.(report);
-    return { ...report, running: !!server, drain: salvage ? await server?.drain({}) : undefined, salvaged: false };
+    return { ...report, running: true, drain: salvage ? await server.drain({}) : undefined, salvaged: false };
   }
   const backings = new Backings(cachePath, log);
-  const { check, drain, complete } = await withDevice(cachePath, driver, () =>
-    salvageCache({ driver, openBacking: backings.reopen.bind(backings), trust, log, onChecked, onProgress }),
-  );
-  return { ...check, running: false, drain, salvaged: complete };
+  const ownership = { openBacking: backings.reopen.bind(backings), ...claimOptions(cachePath) };
+  return withDevice(cachePath, driver, async () => {
+    if (!salvage) {
+      const report = await checkCache(driver, { ...ownership, onProgress });
+      onChecked?.(report);
+      return { ...report, running: false, salvaged: false };
+    }
+    const { check, drain, complete } = await salvageCache({ driver, ...ownership, trust, log, onChecked, onProgress });
+    return { ...check, running: false, drain, salvaged: complete };
+  });
 }

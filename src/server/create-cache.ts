@@ -1,13 +1,16 @@
 /** `format`. Everything that can be refused is refused before the first byte is destroyed. */
 import { rmSync, statSync, truncateSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { probeContents } from '../backing/probe.js';
-import type { Backing } from '../block/backing.js';
+import type { Backing, BackingIdentity } from '../block/backing.js';
+import type { HostClaim, HostClaims } from '../block/host-claim.js';
 import { HibachiError, messageOf, UsageError } from '../base/errors.js';
 import { SILENT_LOG } from '../base/log.js';
 import { shellWord } from '../base/shell-word.js';
+import { ignore } from '../base/steps.js';
 import { formatSize } from '../base/units.js';
-import { Engine } from '../engine/engine.js';
-import { inspectCache, isCache } from '../engine/offline.js';
+import { Engine, type EngineOptions } from '../engine/engine.js';
+import { inspectCache, isCache, planSurrender } from '../engine/offline.js';
 import {
   type DriverInfo,
   type NvramDriver,
@@ -16,7 +19,7 @@ import {
   MIN_CACHE_BYTES,
   openCacheDevice,
 } from '../store/devices.js';
-import { Backings } from './backings.js';
+import { Backings, claimOptions } from './backings.js';
 import { inUseBy } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
@@ -50,18 +53,24 @@ export async function createCache(cachePath: string, options: CreateCacheOptions
   const backings = new Backings(cachePath, SILENT_LOG);
   const guarded = (device: DriverInfo, backing: Backing): Promise<Backing> =>
     new VolatileGuard(cachePath, device).admit(backing, options.volatile);
+  const { claims, cachePath: claimedAs } = claimOptions(cachePath);
+  // They are the host's, as they will be once the cache that is there now has been destroyed.
+  const successorClaims = new DraftClaims(claims);
   const rehearseVolume = async (device?: DriverInfo): Promise<number | undefined> => {
     const backing = volume && (await backings.open(volume));
-    return backing && rehearse(device ? await guarded(device, backing) : backing, options);
+    return backing && rehearse(device ? await guarded(device, backing) : backing, volume, successorClaims);
   };
-  if (found === 'something') await checkTarget(cachePath, options, rehearseVolume);
+  if (found === 'something') await checkTarget(cachePath, options, successorClaims, rehearseVolume);
   else await rehearseVolume();
 
   const backing = volume && (await backings.open(volume));
   let driver: NvramDriver | undefined;
   try {
     driver = await openCacheDevice(cachePath, { createBytes: sizeBytes, resizeBytes: sizeBytes });
-    await build(driver, backing && (await guarded(driver.info, backing)), options);
+    if (backing) await guarded(driver.info, backing);
+    await formatCache(driver, { onProgress: options.onProgress });
+    await successorClaims.commit();
+    if (backing) await attachFirst(driver, backing, volume, { claims, cachePath: claimedAs });
     return driver.info;
   } catch (error) {
     if (driver && found === 'nothing') rmSync(cachePath, { force: true });
@@ -70,6 +79,25 @@ export async function createCache(cachePath: string, options: CreateCacheOptions
   } finally {
     await backing?.close();
     await driver?.close();
+  }
+}
+
+/** Claims that are written only by `commit`, so that a refusal leaves the host's as they were. */
+class DraftClaims implements HostClaims {
+  private readonly drafts = new Map<string, [BackingIdentity, HostClaim]>();
+
+  constructor(private readonly real: HostClaims) {}
+
+  async read(backing: BackingIdentity): Promise<HostClaim | undefined> {
+    return this.drafts.get(backing.id)?.[1] ?? this.real.read(backing);
+  }
+
+  async write(backing: BackingIdentity, claim: HostClaim): Promise<void> {
+    this.drafts.set(backing.id, [backing, claim]);
+  }
+
+  async commit(): Promise<void> {
+    for (const [backing, claim] of this.drafts.values()) await this.real.write(backing, claim);
   }
 }
 
@@ -95,6 +123,7 @@ function checkSize(sizeBytes: number): void {
 async function checkTarget(
   cachePath: string,
   { sizeBytes, force, discardDirty }: CreateCacheOptions,
+  successorClaims: HostClaims,
   rehearseVolume: (device: DriverInfo) => Promise<number | undefined>,
 ): Promise<void> {
   const { server, driver } = await reachCache(cachePath, { readOnly: true });
@@ -102,6 +131,8 @@ async function checkTarget(
   try {
     const isOurs = await isCache(driver);
     if (isOurs && !discardDirty) await refuseDirty(cachePath, driver);
+    // A cache too damaged to name its backings keeps its claims, and its successor needs --take-over.
+    if (isOurs) await (await planSurrender(driver, successorClaims, resolve(cachePath)).catch(ignore))?.surrender();
     const backingBytes = await rehearseVolume(driver.info);
     if (sizeBytes === undefined) checkSize(driver.info.sizeBytes);
     if (force || (isOurs && discardDirty)) return;
@@ -144,7 +175,7 @@ async function refuseDirty(cachePath: string, driver: NvramDriver): Promise<void
 }
 
 /** Attaches the volume to a small cache in memory, to hear any refusal in good time. Gives the backing's size. */
-async function rehearse(backing: Backing, { volume }: CreateCacheOptions): Promise<number> {
+async function rehearse(backing: Backing, volume: AttachRequest, claims: HostClaims): Promise<number> {
   const bytes = Buffer.alloc(2 * MIN_CACHE_BYTES);
   const driver: NvramDriver = {
     info: { driver: 'mapped', persistence: 'none', durable: false, sizeBytes: bytes.length },
@@ -153,14 +184,25 @@ async function rehearse(backing: Backing, { volume }: CreateCacheOptions): Promi
     commit: () => undefined,
     close: async () => undefined,
   };
-  await build(driver, backing, { volume }).finally(() => backing.close());
+  await formatCache(driver)
+    .then(() => attachFirst(driver, backing, volume, { claims: new DraftClaims(claims) }))
+    .finally(() => backing.close());
   return backing.info.sizeBytes;
 }
 
-async function build(driver: NvramDriver, backing: Backing | undefined, options: CreateCacheOptions): Promise<void> {
-  await formatCache(driver, { onProgress: options.onProgress });
-  if (!backing || !options.volume) return;
+async function attachFirst(
+  driver: NvramDriver,
+  backing: Backing,
+  { name, readOnly, lun, serial, naa, takeOver }: AttachRequest,
+  claiming: Pick<EngineOptions, 'claims' | 'cachePath'>,
+): Promise<void> {
   const openBacking = (): Promise<never> => Promise.reject(new HibachiError('a new cache has no volumes to open'));
-  const engine = await Engine.open({ driver, openBacking, dramBytes: MAINTENANCE_DRAM_BYTES, background: false });
-  await engine.attach(backing, options.volume).finally(() => engine.close());
+  const engine = await Engine.open({
+    driver,
+    openBacking,
+    dramBytes: MAINTENANCE_DRAM_BYTES,
+    background: false,
+    ...claiming,
+  });
+  await engine.attach(backing, { name, readOnly, lun, serial, naa, takeOver }).finally(() => engine.close());
 }

@@ -12,8 +12,9 @@ import { Listeners } from './listeners.js';
 import { logHealthChanges } from './monitoring/health.js';
 import type { ServeSettings } from './settings.js';
 import { catchStopSignals } from './signals.js';
+import { combineTrust } from './trust.js';
 
-const DRAIN_NEWS_MS = 5000;
+const NEWS_EVERY_MS = 5000;
 /** How long systemd is asked to wait for the next news of a recovery or a drain. */
 const PATIENCE_MS = 120_000;
 
@@ -41,23 +42,47 @@ export async function runServer(settings: ServeSettings, log: Log, onReady: (uri
     await Promise.all([listeners.close(), cache.close()]);
   }
   if (report) requireComplete(report, settings.cache);
-  const { dirtyBytes } = await cache.status();
-  if (dirtyBytes === 0) return log.info({ dirtyBytes }, 'stopped: the arrays hold everything');
-  log.warn(
-    { dirtyBytes },
-    `stopped with ${formatSize(dirtyBytes)} of dirty data in the cache: the array alone is incomplete until ` +
-      `"hibachi flush ${shellWord(settings.cache)}"`,
-  );
+  logStop(await cache.status(), settings, log);
+}
+
+/** The last line says whether the arrays may now be used alone. */
+function logStop({ dirtyBytes, volumes }: LiveStatus, settings: ServeSettings, log: Log): void {
+  const held = volumes.filter((volume) => volume.held).map(({ name }) => name);
+  const flush = `"hibachi flush ${shellWord(settings.cache)}"`;
+  const fields = { dirtyBytes, held };
+  if (dirtyBytes > 0) {
+    const dirty = `${formatSize(dirtyBytes)} of dirty data`;
+    log.warn(fields, `stopped with ${dirty} in the cache: the array alone is incomplete until ${flush}`);
+  } else if (held.length > 0) {
+    const message = `stopped with nothing dirty and ${held.join(', ')} still held: run ${flush} before using an array alone`;
+    log[settings.hold ? 'info' : 'warn'](fields, message);
+  } else {
+    log.info(fields, 'stopped: the arrays hold everything, and are released');
+  }
+}
+
+/** Keeps systemd waiting for as long as recovery gets on, and tells of one that takes long. */
+function recoveryReporter(log: Log): (fraction: number) => void {
+  let toldAtMs: number | undefined;
+  return (fraction) => {
+    if (toldAtMs !== undefined && performance.now() - toldAtMs < NEWS_EVERY_MS) return;
+    const news = `recovering, ${Math.floor(100 * fraction)}% done`;
+    askForTime(news);
+    if (toldAtMs !== undefined) log.info({}, news);
+    toldAtMs = performance.now();
+  };
 }
 
 function openCache(settings: ServeSettings, listeners: Listeners, log: Log): Promise<Cache> {
-  const { geometry, trust, volatile, driver, completion } = settings;
+  const { geometry, trust, hold, volatile, driver, completion } = settings;
   const geometryFor = (name: string | undefined): (typeof geometry)[number] | undefined =>
     geometry.findLast(({ volume }) => volume === name);
   return Cache.open(settings.cache, {
     dramBytes: settings.dram,
     settings: settings.overrides,
-    trust,
+    trust: combineTrust(trust),
+    hold,
+    onProgress: recoveryReporter(log),
     driver,
     completion,
     ioUring: settings['io-uring'],
@@ -109,6 +134,6 @@ async function drain(cache: Cache, log: Log): Promise<DrainReport> {
     log.info({ dirtyBytes, drainSeconds }, `${news}; a second signal stops at once and keeps it in the cache`);
   };
   await tell();
-  const timer = setInterval(() => void tell(), DRAIN_NEWS_MS).unref();
+  const timer = setInterval(() => void tell(), NEWS_EVERY_MS).unref();
   return cache.drain().finally(() => clearInterval(timer));
 }

@@ -1,8 +1,8 @@
-/** What an incomplete drain, or a loss, tells the operator. */
+/** What an incomplete drain, a loss or a conflict tells the operator. */
 import { HibachiError } from '../base/errors.js';
 import { shellWord } from '../base/shell-word.js';
 import { formatSize } from '../base/units.js';
-import type { DrainReport, VolumeRanges } from '../engine/management.js';
+import type { DrainReport, VolumeProblem, VolumeRanges } from '../engine/management.js';
 
 const MAX_RANGES_SHOWN = 20;
 
@@ -36,4 +36,11 @@ export function requireComplete(report: DrainReport, cache: string): void {
     lines.push(`Write the damaged ranges anew, or run "hibachi check ${shellWord(cache)} --salvage".`);
   if (report.cacheProblem) lines.push(`The cache device is failing (${report.cacheProblem}): replace it.`);
   throw new HibachiError(lines.join('\n'));
+}
+
+export function requireNoConflict(conflicts: readonly VolumeProblem[]): void {
+  if (conflicts.length === 0) return;
+  throw new HibachiError(
+    conflicts.map(({ volume, problem }) => `volume ${volume} is in conflict: ${problem}`).join('\n'),
+  );
 }

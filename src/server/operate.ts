@@ -1,12 +1,15 @@
 /** Commands work the same with a server and without: this finds the one, or stands in for it. */
 import { arrayHealth, describeArray } from '../../raid/describe.js';
+import { HibachiError } from '../base/errors.js';
+import type { DrainReport } from '../engine/management.js';
 import { inspectCache } from '../engine/offline.js';
 import type { NvramDriver } from '../store/devices.js';
 import { Cache, requireCache, type CacheOptions } from './cache.js';
 import { MAINTENANCE_DRAM_BYTES } from './dram.js';
 import { HangUpError } from './control/message.js';
+import { requireComplete, requireNoConflict } from './drain-report.js';
 import { reachCache } from './reach.js';
-import type { CacheService, CacheStatus } from './control/service.js';
+import type { CacheService, CacheStatus, LiveVolumeStatus } from './control/service.js';
 
 /** Gives `work` the running server; or, if there is none, opens the cache for as long as `work` takes. */
 export async function withCache<T>(
@@ -31,6 +34,31 @@ export async function withCache<T>(
   } finally {
     await cache.close();
   }
+}
+
+/** Has `drain` run as `withCache` does. Throws unless the arrays then hold everything and, with no server, are released. */
+export async function flushCache(
+  cachePath: string,
+  volume: string | undefined,
+  options: CacheOptions,
+  drain: (cache: CacheService) => Promise<DrainReport>,
+): Promise<DrainReport> {
+  const isMeant = (name: string): boolean => volume === undefined || name === volume;
+  const onlyVolumes = volume === undefined ? undefined : [volume];
+  const [report, service] = await withCache(cachePath, { ...options, onlyVolumes }, async (cache) => {
+    const drained = await drain(cache);
+    requireComplete(drained, cachePath);
+    // A volume in conflict is not served, but with nothing dirty it does not stop a drain.
+    if ((await cache.status()).volumes.some(({ name, state }) => isMeant(name) && state === 'missing'))
+      requireNoConflict((await cache.verify()).conflicts.filter((conflict) => isMeant(conflict.volume)));
+    return [drained, cache] as const;
+  });
+  if (!(service instanceof Cache)) return report;
+  const held = (await service.status()).volumes.filter(({ name, held }) => isMeant(name) && held);
+  if (held.length === 0) return report;
+  const causeOf = ({ name, problem = 'its array was still busy: run the command again' }: LiveVolumeStatus): string =>
+    `volume ${name} has nothing dirty, but stays held: ${problem}`;
+  throw new HibachiError(held.map(causeOf).join('\n'));
 }
 
 /** Runs `work` on a device that holds a cache, then closes it. */

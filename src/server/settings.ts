@@ -50,6 +50,7 @@ const OWN_SETTINGS = {
     help: "memory for clean pages (default: a quarter of what is available, at most the cache's size)",
   },
   'keep-dirty': { type: onOff, default: 'off', help: 'stop without a drain: the arrays alone are then incomplete' },
+  hold: { type: onOff, default: 'off', help: 'keep the volumes held across a stop, even with nothing dirty' },
   volatile: {
     type: onOff,
     default: 'off',

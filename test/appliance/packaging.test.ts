@@ -67,7 +67,7 @@ describeWith(['systemd-analyze', 'python3'], 'systemd', () => {
     expect(await run('systemd-analyze', ['verify', '--man=no', unit])).toEqual({ code: 0, stdout: '', stderr: '' });
   });
 
-  it('is told when the server is ready, and when it stops', async () => {
+  it('is asked for time during recovery, and told when the server is ready and when it stops', async () => {
     const { cache, folder } = await newCache();
     const NOTIFY_SOCKET = join(folder, 'notify');
     const listen = 's = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM); s.bind(sys.argv[1]); print("bound")';
@@ -85,7 +85,7 @@ describeWith(['systemd-analyze', 'python3'], 'systemd', () => {
     );
     await (await serve(cache, [], { env: { ...process.env, NOTIFY_SOCKET } })).stop();
     await until(() => heard.includes('STOPPING=1'));
-    expect(heard).toMatch(/READY=1\nSTATUS=Serving.*\nSTOPPING=1/);
+    expect(heard).toMatch(/STATUS=recovering.*\nEXTEND_TIMEOUT_USEC=\d+\n[^]*READY=1\nSTATUS=Serving.*\nSTOPPING=1/);
   });
 });
 

@@ -2,7 +2,7 @@ import { zeroCounters } from '../../src/policy/contract/policy.js';
 import { healthOf } from '../../src/server/monitoring/health.js';
 
 const COUNTERS = 'pageReads pageWrites readHits writeHits arrayReads arrayWrites arrayBytesRead arrayBytesWritten';
-const MORE = 'arrayFlushes arrayErrors bypassedBytes dirtyBytes unwritableBytes lostBytes';
+const MORE = 'hostRequests arrayFlushes arrayErrors bypassedBytes dirtyBytes unwritableBytes lostBytes';
 
 export function sampleVolume(changes = {}) {
   const counters = Object.fromEntries(`${COUNTERS} ${MORE}`.split(' ').map((name) => [name, 0]));
@@ -16,6 +16,7 @@ export function sampleStatus(changes = {}) {
     ...{ running: true, version: '1.0.0', pid: 1, phase: 'serving', uptimeSeconds: 10, policy: 'hibachi' },
     ...{ dramBytes: 2 ** 23, nvramBytes: 2 ** 23, cleanBytes: 0, dirtyBytes: 0, obp: 0, commits: 0, waitingWrites: 0 },
     ...{ nvramBytesWritten: 0, driveWritesPerDay: 0, device: { driver: 'mapped', durable: true } },
+    cacheState: 'ok',
     volumes: [sampleVolume()],
     ...changes,
   };

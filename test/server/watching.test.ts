@@ -78,7 +78,8 @@ describe('health', () => {
     ],
     ['failing', { volumes: [sampleVolume({ array: { device: '/dev/md0', state: 'failed', summary: 'failed' } })] }],
     ['degraded', { cacheArray: { device: '/dev/md1', state: 'degraded', summary: 'degraded' } }],
-    ['failing', { cacheProblem: 'EIO' }],
+    ['failing', { cacheState: 'failing', cacheProblem: 'EIO' }],
+    ['failing', { cacheState: 'stalled' }],
     ['failing', { phase: 'stopping' }],
     ['failing', { volumes: [sampleVolume({ state: 'stalled' })] }],
     ['failing', { volumes: [sampleVolume({ lostBytes: 512 })] }],
@@ -182,6 +183,13 @@ describe('top', () => {
   it('scales a sparkline to its largest value, or to a given one', () => {
     expect(sparkline([0, 1, 4, undefined, 8])).toBe(' ▁▄ █');
     expect(sparkline([0.5], 1)).toBe('▄');
+  });
+
+  it("shows read-ahead's use and waste, and the array's requests for each host request", () => {
+    const dashboard = new Dashboard('cache', sampleStatus({ readAheadUsed: 10 }));
+    const volumes = [sampleVolume({ hostRequests: 100, arrayReads: 20, arrayWrites: 5 })];
+    dashboard.update(sampleStatus({ uptimeSeconds: 12, readAheadUsed: 522, readAheadWasted: 2, volumes }));
+    expect(dashboard.lines(100).join('\n')).toMatch(/per host +0\.25/);
   });
 
   it('shows rates between two looks, within the width, and no control characters', () => {

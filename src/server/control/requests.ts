@@ -16,6 +16,7 @@ const FIELDS = {
     adopt: flag,
     force: flag,
     volatile: flag,
+    takeOver: flag,
     readOnly: flag,
     lun: z.number().optional(),
     serial: text,

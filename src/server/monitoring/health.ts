@@ -23,8 +23,8 @@ function* arrayFaults(array: ArrayState | undefined, owner: string): Generator<F
 
 function* faultsOf(status: Facts): Generator<Fault> {
   const level = 'failing';
-  if (status.cacheProblem !== undefined)
-    yield { level, what: 'the cache device is failing', detail: status.cacheProblem };
+  if (status.cacheState !== 'ok')
+    yield { level, what: `the cache device is ${status.cacheState}`, detail: status.cacheProblem };
   yield* arrayFaults(status.cacheArray, 'the cache');
   if (status.phase === 'stopping') yield { level, what: 'the server is stopping' };
   for (const { name, state, problem, lostBytes, array } of status.volumes) {
