@@ -62,17 +62,15 @@ describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'devices in a guest', () =>
   });
   afterAll(() => guest?.close());
 
-  it('polls an NVMe drive, fences persistent memory, and knows a RAM disk', async () => {
+  it('drives an NVMe drive, fences persistent memory, and knows a RAM disk', async () => {
     const cases = [
-      ...['interrupt', 'poll', 'hybrid'].map((completion) => ['/dev/nvme0n1', { completion }]),
+      ['/dev/nvme0n1', {}],
       ['/mnt/pmem/cache', { createBytes: MIB }],
       ['/dev/dax1.0', {}],
       ['/dev/ram0', {}],
     ];
     expect((await guest.sh(command(cases))).split('\n')).toEqual([
       'O_DIRECT and io_uring',
-      'O_DIRECT and io_uring, polling the device',
-      'O_DIRECT and io_uring, hybrid polling of the device',
       'MAP_SYNC and libpmem',
       'MAP_SYNC and libpmem',
       'not durable',
@@ -107,5 +105,14 @@ describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'devices in a guest', () =>
       hibachi format /dev/dax1.0 --force >&2
       hibachi calibrate /dev/dax1.0 --size 4M --time 50ms --rounds 1 --json`);
     expect(JSON.parse(output)).toMatchObject({ access: 'memory', areaBytes: 4 * MIB });
+  });
+
+  // Last, since a polled request that hangs in the kernel takes the guest with it.
+  it('polls an NVMe drive', async () => {
+    const cases = ['poll', 'hybrid'].map((completion) => ['/dev/nvme0n1', { completion }]);
+    expect((await guest.sh(command(cases), { timeoutMs: 120_000 })).split('\n')).toEqual([
+      'O_DIRECT and io_uring, polling the device',
+      'O_DIRECT and io_uring, hybrid polling of the device',
+    ]);
   });
 });
