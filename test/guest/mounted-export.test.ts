@@ -1,4 +1,4 @@
-import { afterAll, beforeAll, expect, it } from 'vitest';
+import { afterAll, beforeAll, expect, it, onTestFinished } from 'vitest';
 import { PAPER_GEOMETRY } from '../../src/block/geometry.js';
 import { describeWith } from '../support/tools.js';
 import { bootGuest, GUEST_TOOLS } from './harness/guest.js';
@@ -97,5 +97,32 @@ describeWith(TOOLS, 'ext4 on an export, with the cache on DAX and a RAID5 behind
     await guest.sh('umount /mnt/data; nbd-client -d /dev/nbd0');
     expect((await server.stop()).code).toBe(0);
     await expectWhole('/dev/mapper/vg-data');
+  });
+});
+
+describeWith([...GUEST_TOOLS, 'nbd-client', 'mkfs.ext4'], "the kernel's client over loopback, on 4 KiB sectors", () => {
+  it('is refused with the cause, and mounts once it is told the block size', async () => {
+    const guest = await bootGuest({ disks: [64 * MIB], modules: ['nbd', 'loop', 'ext4', 'tcp_diag'] });
+    onTestFinished(() => guest.close());
+    await guest.sh(`
+      mkdir /mnt/data
+      backing=$(losetup --find --show --sector-size 4096 /dev/vda)
+      mkfs.ext4 -q $backing
+      hibachi format /run/cache --size 8M --backing $backing --id disk --volatile`);
+    const flags = '--nbd 127.0.0.1:10809 --dram 2M --volatile';
+    const connect = 'nbd-client 127.0.0.1 /dev/nbd0 -name default -connections 4 -timeout 600';
+
+    const strict = await startServer(guest, '/run/cache', flags);
+    const refused = await guest.run(connect);
+    expect([refused.code, refused.stdout + refused.stderr]).toEqual([1, expect.stringContaining('-block-size 4096')]);
+    expect((await strict.stop()).stderr).toContain('--nbd-assume-aligned');
+
+    await startServer(guest, '/run/cache', `${flags} --nbd-assume-aligned`);
+    const text = await guest.sh(`
+      ${connect} -block-size 4096 >/dev/null
+      mount /dev/nbd0 /mnt/data; echo kept >/mnt/data/file; umount /mnt/data
+      mount /dev/nbd0 /mnt/data; cat /mnt/data/file; umount /mnt/data
+      nbd-client -d /dev/nbd0 >/dev/null`);
+    expect(text).toBe('kept');
   });
 });

@@ -7,6 +7,15 @@ import { describeWith } from '../support/tools.js';
 
 const PORTAL = ['--iscsi', '127.0.0.1:0'];
 
+/**
+ * This test asks for the status of block 9 and expects an answer that starts at block 16, wherever a physical block
+ * has 8 logical ones. SBC has the answer start at the block that was asked for, and QEMU fails any other.
+ */
+const FAULTY_TEST = {
+  name: 'GetLBAStatus.UnmapSingle',
+  failure: expect.stringMatching(/LBA:9 [^]*lba offset in first/),
+};
+
 /** The first column of the manual's table: `Suite` for all of its tests, or `Suite.Test`. */
 function documentedSkips() {
   const manual = readFileSync(join(import.meta.dirname, '..', '..', 'docs', 'iscsi.md'), 'utf8');
@@ -16,12 +25,7 @@ function documentedSkips() {
 
 /** The tool counts a skipped test as passed, so each test's own lines are read. */
 async function conformance(tests, uris) {
-  const { stdout, stderr, code } = await run('iscsi-test-cu', [
-    '--dataloss',
-    '--Verbose-scsi',
-    `--test=${tests}`,
-    ...uris,
-  ]);
+  const { stdout, stderr } = await run('iscsi-test-cu', ['--dataloss', '--Verbose-scsi', `--test=${tests}`, ...uris]);
   const results = stdout
     .split(/^Suite: /m)
     .slice(1)
@@ -33,14 +37,15 @@ async function conformance(tests, uris) {
         failure: /(^|\.\.\.)FAILED$/m.test(part) ? part.slice(-2000) : undefined,
       }));
     });
-  expect(results.filter(({ failure }) => failure)).toEqual([]);
+  const failures = results.filter(({ failure }) => failure);
+  expect(failures).toMatchObject(failures.length > 0 ? [FAULTY_TEST] : []);
   const [ran, failed] = /tests +\d+ +(\d+) +\d+ +(\d+)/.exec(stdout)?.slice(1).map(Number) ?? [];
-  expect({ code, ran, failed }, stderr).toEqual({ code: 0, ran: results.length, failed: 0 });
+  expect({ ran, failed }, stderr).toEqual({ ran: results.length, failed: failures.length });
   return results;
 }
 
 describeWith(['iscsi-test-cu'], "libiscsi's conformance suite", () => {
-  it('has no failure over two paths, and skips just what the manual lists', async () => {
+  it('fails only its own faulty test over two paths, and skips just what the manual lists', async () => {
     const { cache } = await makeCache({ size: '64M', backingSize: '256M' });
     const server = await serve(cache, [...PORTAL, ...PORTAL]);
     const results = await conformance('ALL', server.uris);
