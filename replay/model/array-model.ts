@@ -13,7 +13,7 @@ import { UsageError } from '../../src/base/errors.js';
 import { PAPER_GEOMETRY, type ArrayGeometry } from '../../src/block/geometry.js';
 import { PAGE_BYTES, pageAt, pageOf, volumeIndexOf } from '../../src/block/page.js';
 import { choice, integer, resolveSettings, size, type SettingTexts } from '../../src/base/setting.js';
-import { countBits, StripeCache } from './stripe-cache.js';
+import { countBits, MdRowCache } from './md-row-cache.js';
 
 const SECTORS_PER_PAGE = PAGE_BYTES / 512;
 const PARITY_DISKS = { 0: 0, 5: 1, 6: 2, 10: 0 } as const;
@@ -108,7 +108,7 @@ export class ArrayModel {
   private readonly readEnds: Float64Array;
   /** Each member's time in the `read` at hand. */
   private readonly readsMs: Float64Array;
-  private readonly stripeCaches: StripeCache[] = [];
+  private readonly rowCaches: MdRowCache[] = [];
   private volume = 0;
   /** For each volume, the page under each member's head. */
   private readonly heads: Float64Array[] = [];
@@ -262,7 +262,7 @@ export class ArrayModel {
   private countParityReads(position: number, rows: number, mask: number, firstParity: number): void {
     const { dataDisks } = this.geometry;
     const { parities } = this;
-    const cache = (this.stripeCaches[this.volume] ??= new StripeCache(dataDisks, parities));
+    const cache = (this.rowCaches[this.volume] ??= new MdRowCache(dataDisks, parities));
     for (let done = 0; done < rows;) {
       const alike = cache.write(position + done, rows - done, mask);
       for (let chunk = -parities, member = firstParity; chunk < dataDisks; chunk++) {

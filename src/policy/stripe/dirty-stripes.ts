@@ -9,7 +9,7 @@ import type { Tiers } from '../parts/tiers.js';
 import { NO_ENTRY } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
 import { PageTable } from '../structures/page-table.js';
-import type { Layout } from './layout.js';
+import type { StripeMap } from './stripe-map.js';
 
 /** A stripe's record. */
 const WORDS = 4;
@@ -94,13 +94,13 @@ export class DirtyStripes {
     return this.ring.front(this.everyStripe, limit).map((stripe) => this.links.first(this.firstList + stripe));
   }
 
-  add(entry: number, key: number, layout: Layout): void {
-    const firstKey = layout.startOf(key);
+  add(entry: number, key: number, map: StripeMap): void {
+    const firstKey = map.startOf(key);
     let stripe = this.table.find(firstKey);
     if (stripe === NO_ENTRY) stripe = this.open(firstKey);
     const at = stripe * WORDS;
-    const disks = this.records[at + DISKS] | layout.diskBit(key);
-    if (disks !== this.records[at + DISKS]) this.table.setTag(stripe, layout.membersFor(countBits(disks)));
+    const disks = this.records[at + DISKS] | map.diskBit(key);
+    if (disks !== this.records[at + DISKS]) this.table.setTag(stripe, map.membersFor(countBits(disks)));
     this.records[at + DISKS] = disks;
     this.records[at + PAGES]++;
     this.stripeOfEntry[entry] = stripe;

@@ -11,13 +11,13 @@ import { Tiers } from '../parts/tiers.js';
 import { NO_ENTRY } from '../contract/policy.js';
 import type { PolicyDefinition, PolicyGauges, PolicyOptions } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
-import { Layouts } from './layout.js';
+import { StripeMaps } from './stripe-map.js';
 import { SegmentedCleanCache } from './segmented-cache.js';
 import { READ_GHOST, Shares, WRITTEN_GHOST } from './shares.js';
-import { STRIPE_CACHE_SETTINGS, StripeCache } from './stripe-cache.js';
+import { RIPE_STRIPE_SETTINGS, RipeStripes } from './ripe-stripes.js';
 
 const SETTINGS = {
-  ...STRIPE_CACHE_SETTINGS,
+  ...RIPE_STRIPE_SETTINGS,
   'aging-threshold': HIBACHI_SETTINGS['aging-threshold'],
   ...GATE_SETTINGS,
 } satisfies Schema;
@@ -35,11 +35,11 @@ class StripePolicy extends HybridPolicy {
     const tiers = new Tiers(options, DEFAULT_OBP);
     const frequencies = new Frequencies(tiers.table, settings['aging-threshold']);
     const shares = new Shares(tiers);
-    const links = new Links(tiers.entryLimit, SegmentedCleanCache.listsFor(frequencies) + StripeCache.listsFor(tiers));
+    const links = new Links(tiers.entryLimit, SegmentedCleanCache.listsFor(frequencies) + RipeStripes.listsFor(tiers));
     // A page is clean or dirty, so the two caches share its links and one word.
     const words = new Int32Array(tiers.entryLimit);
     const segments = new SegmentedCleanCache(tiers, links, words, frequencies, shares);
-    super(tiers, segments, new StripeCache(tiers, links, words, new Layouts(options.geometryOf), settings));
+    super(tiers, segments, new RipeStripes(tiers, links, words, new StripeMaps(options.geometryOf), settings));
     this.frequencies = frequencies;
     this.segments = segments;
     this.shares = shares;

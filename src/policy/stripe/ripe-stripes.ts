@@ -11,10 +11,10 @@ import type { Tiers } from '../parts/tiers.js';
 import { NO_ENTRY } from '../contract/policy.js';
 import type { Links } from '../structures/links.js';
 import { DirtyStripes } from './dirty-stripes.js';
-import type { Layouts } from './layout.js';
+import type { StripeMaps } from './stripe-map.js';
 import { Shortlist } from './shortlist.js';
 
-export const STRIPE_CACHE_SETTINGS = {
+export const RIPE_STRIPE_SETTINGS = {
   'stripe-samples': { type: integer(1, 4096), default: '64', help: 'Stripes looked at to choose one for write-back' },
   'stripe-neighbours': {
     type: decimal(0, 1e6),
@@ -28,7 +28,7 @@ const JOINED_FACTOR = 4;
 /** Past this much in one write-back, only joined neighbours come along, so that the buffer stays mostly full. */
 const LOOSE_SHARE_OF_NVRAM = 0.25;
 
-export class StripeCache implements DirtyCache {
+export class RipeStripes implements DirtyCache {
   private readonly stripes: DirtyStripes;
   private readonly shortlist: Shortlist;
   private readonly sweep: DrainSweep;
@@ -42,8 +42,8 @@ export class StripeCache implements DirtyCache {
     private readonly tiers: Tiers,
     links: Links,
     words: Int32Array,
-    private readonly layouts: Layouts,
-    settings: Values<typeof STRIPE_CACHE_SETTINGS>,
+    private readonly maps: StripeMaps,
+    settings: Values<typeof RIPE_STRIPE_SETTINGS>,
   ) {
     this.stripes = new DirtyStripes(tiers, links, words);
     this.shortlist = new Shortlist(this.stripes, settings['stripe-samples']);
@@ -55,7 +55,7 @@ export class StripeCache implements DirtyCache {
 
   add(entry: number): void {
     const key = this.tiers.table.keyOf(entry);
-    this.stripes.add(entry, key, this.layouts.of(key));
+    this.stripes.add(entry, key, this.maps.of(key));
     this.sweep.interrupt();
   }
 
@@ -81,15 +81,15 @@ export class StripeCache implements DirtyCache {
   /** Takes a stripe and, on each side, neighbours for as long as they are this ripe. */
   private takeAround(stripe: number, ripeEnough: number): number[] {
     const firstKey = this.stripes.firstKeyOf(stripe);
-    const layout = this.layouts.of(firstKey);
+    const map = this.maps.of(firstKey);
     const entries: number[] = [];
     this.stripes.take(stripe, entries);
     let start = firstKey;
-    while (layout.holds(start - 1) && this.takeAlong(layout.startOf(start - 1), start, ripeEnough, entries)) {
-      start = layout.startOf(start - 1);
+    while (map.holds(start - 1) && this.takeAlong(map.startOf(start - 1), start, ripeEnough, entries)) {
+      start = map.startOf(start - 1);
     }
-    let end = layout.endOf(firstKey);
-    while (layout.holds(end) && this.takeAlong(end, end, ripeEnough, entries)) end = layout.endOf(end);
+    let end = map.endOf(firstKey);
+    while (map.holds(end) && this.takeAlong(end, end, ripeEnough, entries)) end = map.endOf(end);
     return this.sorted(entries);
   }
 

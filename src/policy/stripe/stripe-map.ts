@@ -9,7 +9,7 @@ import type { PolicyOptions } from '../contract/policy.js';
 const MIN_BYTES_PER_MEMBER = 512 * 1024;
 const PARITY_MEMBERS = { 0: 0, 5: 1, 6: 2, 10: 0 } as const;
 
-export class Layout {
+export class StripeMap {
   private readonly stripePages: number;
   private readonly chunkPages: number;
   private readonly offsetPages: number;
@@ -57,20 +57,20 @@ export class Layout {
   }
 }
 
-/** Each volume's layout as it is now. A volume whose array is not known is taken for the paper's. */
-export class Layouts {
-  private readonly byVolume = new Map<number, Layout>();
+/** Each volume's map as it is now. A volume whose array is not known is taken for the paper's. */
+export class StripeMaps {
+  private readonly byVolume = new Map<number, StripeMap>();
 
   constructor(private readonly geometryOf: PolicyOptions['geometryOf']) {}
 
-  of(key: number): Layout {
+  of(key: number): StripeMap {
     const volume = volumeIndexOf(key);
     const geometry = this.geometryOf?.(volume) ?? PAPER_GEOMETRY;
-    let layout = this.byVolume.get(volume);
-    if (layout?.geometry !== geometry) {
-      layout = new Layout(geometry, volume * PAGES_PER_VOLUME);
-      this.byVolume.set(volume, layout);
+    let map = this.byVolume.get(volume);
+    if (map?.geometry !== geometry) {
+      map = new StripeMap(geometry, volume * PAGES_PER_VOLUME);
+      this.byVolume.set(volume, map);
     }
-    return layout;
+    return map;
   }
 }

@@ -13,7 +13,7 @@ export function countBits(bits: number): number {
   return count;
 }
 
-export class StripeCache {
+export class MdRowCache {
   private readonly positions = new Float64Array(ROWS).fill(-1);
   /** For each row, a bit for each chunk whose page md has. */
   private readonly known = new Int32Array(ROWS);
