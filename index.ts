@@ -53,6 +53,7 @@ export type { ChapOptions } from './src/frontend/iscsi/authentication.js';
 export { findPolicy, POLICIES } from './src/policy/registry.js';
 export { definePolicy, type OrderContext, type PolicyRecipe } from './src/policy/define-policy.js';
 export type { CleanCache, DirtyCache } from './src/policy/parts/caches.js';
+export { DEMAND, PREFETCH, READ_AHEAD, STREAM, WRITE_THROUGH, type Intent } from './src/policy/contract/intent.js';
 export { DRAM, NO_ENTRY, NVRAM } from './src/policy/contract/policy.js';
 export type {
   Policy,
@@ -61,6 +62,7 @@ export type {
   PolicyGauges,
   PolicyListener,
   PolicyOptions,
+  RequestShape,
   Tier,
 } from './src/policy/contract/policy.js';
 

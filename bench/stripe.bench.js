@@ -6,7 +6,7 @@ import { openTrace } from '../dist/replay/trace/read/open.js';
 import { READ, WRITE } from '../dist/replay/trace/trace.js';
 import { ArrayModel } from '../dist/replay/model/array-model.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../dist/src/block/page.js';
-import { batchPagesFor, WriteBatcher } from '../dist/replay/model/write-batcher.js';
+import { WriteBatcher } from '../dist/replay/model/write-batcher.js';
 import { findPolicy } from '../dist/src/policy/registry.js';
 
 export const summary = 'modelled array time and read hits of stripe, against hibachi and hybrid-lru';

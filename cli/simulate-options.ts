@@ -25,10 +25,10 @@ export interface SweepFlags extends TraceFlags {
 }
 
 /** Adds the trace flags too. */
-export function addSimulateOptions(command: Command): Command {
+export function addSimulateOptions(command: Command, byDefault = "the paper's three"): Command {
   const names = POLICIES.map((policy) => policy.name).join(', ');
   command
-    .option('--policy <list>', `${names}, or a file such as ./mine.js (default: the paper's three)`, listOf(String))
+    .option('--policy <list>', `${names}, or a file such as ./mine.js (default: ${byDefault})`, listOf(String))
     .option('--cache <sizes>', 'each half DRAM and half NVRAM (default: 8M to 256M)', listOf(parseSize))
     .option('--dram <sizes>', 'with --nvram, in place of --cache: every pair runs', listOf(parseSize))
     .option('--nvram <sizes>', 'with --dram', listOf(parseSize))
@@ -40,7 +40,7 @@ export function addSimulateOptions(command: Command): Command {
 export function addSettingOptions(command: Command): Command {
   command
     .option('--set <key=values>', 'give any setting one value or several; may repeat', repeated(parseAssignment))
-    .option('--obp <percent|off>', "the OBP gate's target (default: the policy's own)", listOf(String))
+    .option('--obp <percent|auto|off>', "the OBP gate's target (default: auto, the policy's own)", listOf(String))
     .option(`--issue <${ISSUES.join('|')}>`, 'how write-backs reach the array (default: batched)', listOf(String))
     .option('--threads <count>', 'simulate on this many threads (default: all cores)', countFrom(1, 1024));
   return addTraceOptions(command);

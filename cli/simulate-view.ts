@@ -13,6 +13,7 @@ export function formatSimulation({ traces, runs, version }: SimulationResult, pa
     const pages = `${formatCount(own[0].pageReads)} and ${countOf(own[0].pageWrites, 'page')}`;
     return [
       `${plain(trace)} (${format}): ${countOf(reads, 'read')} and ${countOf(writes, 'write')}, of ${pages}`,
+      formatTable(tables.diskTable(own)),
       formatTable(tables.readTable(own)),
       formatTable(tables.writeTable(own)),
     ];

@@ -2,6 +2,7 @@ import { Option, type Command } from 'commander';
 import type { Study } from '../../replay/report/simulation-report.js';
 import { findAsPaper } from '../../replay/simulate/comparison.js';
 import { runsAsCsv } from '../../replay/simulate/csv.js';
+import { PAPER_POLICIES } from '../../replay/simulate/paper.js';
 import { planRuns } from '../../replay/simulate/plan.js';
 import { isPolicyFile } from '../../replay/simulate/policy-loader.js';
 import { simulate } from '../../replay/simulate/simulate.js';
@@ -12,6 +13,8 @@ import { note, plain, print, printJson, withProgress } from '../output.js';
 import { addSimulateOptions, checkOutputs, sweepFrom, threadsFrom, type SweepFlags } from '../simulate-options.js';
 import { formatSettingKeys, formatSimulation } from '../simulate-view.js';
 import { printTraceNotes, traceOptionsFrom } from '../trace-options.js';
+
+const DEFAULT_POLICIES = ['stripe', 'lru', ...PAPER_POLICIES];
 
 interface Flags extends SweepFlags {
   readonly json?: boolean;
@@ -35,11 +38,11 @@ export function register(program: Command): void {
     .option('--iolog <file>', "save one run's array writes, final drain included, as a fio log")
     .option('--iolog-target <path>', `the file that fio writes to when it plays the log (default: ${DEFAULT_FIO_FILE})`)
     .option('--list-settings', 'show the keys of --set');
-  addSimulateOptions(command)
+  addSimulateOptions(command, `stripe, lru and the paper's three`)
     .addHelpText(
       'after',
       example(
-        'hibachi simulate web.csv --policy hibachi,hybrid-lru --cache 8M,64M --report web.html',
+        'hibachi simulate web.csv --policy stripe,lru --dram 1G --nvram 16G,64G --report web.html',
         'hibachi simulate web.csv --policy hibachi --dram 16M --nvram 16M,128M --set run-threshold=5,10,20',
       ),
     )
@@ -49,7 +52,7 @@ export function register(program: Command): void {
 async function run(traces: string[], flags: Flags): Promise<void> {
   if (flags.listSettings) return print(formatSettingKeys());
   if (traces.length === 0) throw new UsageError('name a trace, or make one with: hibachi trace generate');
-  const plans = await planRuns(sweepFrom(flags));
+  const plans = await planRuns(sweepFrom({ policy: flags.paper ? PAPER_POLICIES : DEFAULT_POLICIES, ...flags }));
   const { iolog } = flags;
   const runCount = traces.length * plans.length;
   if (iolog !== undefined && runCount > 1) {

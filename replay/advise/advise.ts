@@ -1,5 +1,5 @@
 /** Finds what to buy for a workload, by simulating sizes and policies and pricing each. */
-import { ARRAY_SETTINGS, ArrayModel, geometryFrom } from '../model/array-model.js';
+import { ARRAY_SETTINGS, ArrayModel, geometryFrom, type ArrayCost } from '../model/array-model.js';
 import { diskTimingFrom } from '../model/disk-timing.js';
 import { HibachiError, UsageError } from '../../src/base/errors.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../src/block/page.js';
@@ -8,7 +8,7 @@ import { formatSize } from '../../src/base/units.js';
 import { VERSION } from '../../src/base/version.js';
 import { POLICIES } from '../../src/policy/registry.js';
 import { seriesOf } from '../simulate/comparison.js';
-import { planRuns, splitCache, type CacheSize, type RunPlan, type Sweep } from '../simulate/plan.js';
+import { planRuns, splitCache, type CacheSize, type Sweep } from '../simulate/plan.js';
 import { MODEL_NOTE, type RunResult } from '../simulate/result.js';
 import { simulate } from '../simulate/simulate.js';
 import type { TraceStats } from '../stats/result.js';
@@ -45,6 +45,8 @@ export interface Advice {
   readonly durationSeconds: number | null;
   /** Modelled: the bare array, one request at a time. */
   readonly uncachedRequestsPerSecond: number;
+  /** Modelled: the busy time of the bare array's members, summed. */
+  readonly uncachedDiskSeconds: number;
   readonly goal: Goal;
   readonly hardware: Hardware;
   /** Those that every candidate shares. */
@@ -60,14 +62,14 @@ export interface Advice {
 export async function advise(tracePath: string, options: AdviseOptions): Promise<Advice> {
   const { goal, hardware, settings, threads } = options;
   const policies = options.policies ?? POLICIES.filter((policy) => !policy.simulatorOnly).map((policy) => policy.name);
-  const series = await planWithGates({ policies, settings, sizes: [splitCache(2 * PAGE_BYTES)] });
+  const series = await planRuns({ policies, settings, sizes: [splitCache(2 * PAGE_BYTES)] });
   const swept = Object.keys(series[0].variant).find((key) => key in ARRAY_SETTINGS);
   if (swept) throw new UsageError(`advise compares caches on one array: give ${swept} one value`);
   const unsafe = POLICIES.find(({ name, simulatorOnly }) => simulatorOnly && series.some((one) => one.policy === name));
   if (unsafe) throw new UsageError(`${unsafe.name} cannot serve real data: leave it out, or use simulate`);
 
   return withRereadableTrace(tracePath, options.traceOptions ?? {}, async (path, traceOptions) => {
-    const { stats, uncachedSeconds } = await survey(await openTrace(path, traceOptions), series[0].settings);
+    const { stats, uncached } = await survey(await openTrace(path, traceOptions), series[0].settings);
     checkAnswerable(stats, goal);
     const footprintBytes = stats.uniquePages * PAGE_BYTES;
     const search = new SizeSearch(footprintBytes, options.dramBytes, options.nvramBytes);
@@ -79,15 +81,16 @@ export async function advise(tracePath: string, options: AdviseOptions): Promise
       nvramBytes: run.nvramBytes,
       cost: costOf(run, hardware),
       watts: wattsOf(run, hardware),
-      speedup: uncachedSeconds / run.serviceSeconds,
+      speedup: uncached.elapsedSeconds / run.serviceSeconds,
       requestsPerSecond: stats.requests / run.serviceSeconds,
+      diskSeconds: run.diskSeconds,
       readHitRate: run.readHitRate,
       writeHitRate: run.writeHitRate,
       nvramBytesWritten: run.nvramBytesWritten,
       ...wearOf(run.nvramBytes, run.nvramBytesWritten, stats.durationSeconds, hardware),
     });
     const attempt = async (sizes: CacheSize[], from: number, share: number, only?: string): Promise<void> => {
-      const all = await planWithGates({ policies, settings, sizes });
+      const all = await planRuns({ policies, settings, sizes });
       const plans = all.filter((plan) => !tried.has(keyOf(plan)) && (only ?? seriesOf(plan)) === seriesOf(plan));
       if (plans.length === 0) return;
       const onProgress = (fraction: number): void => options.onProgress?.(from + share * fraction);
@@ -115,7 +118,8 @@ export async function advise(tracePath: string, options: AdviseOptions): Promise
       requests: stats.requests,
       footprintBytes,
       durationSeconds: stats.durationSeconds,
-      uncachedRequestsPerSecond: stats.requests / uncachedSeconds,
+      uncachedRequestsPerSecond: stats.requests / uncached.elapsedSeconds,
+      uncachedDiskSeconds: uncached.modelSeconds,
       goal,
       hardware,
       settings: Object.fromEntries(shared),
@@ -131,37 +135,24 @@ export async function advise(tracePath: string, options: AdviseOptions): Promise
   });
 }
 
-/** In front of disks the gate may cost more than it saves, so unless `obp` is given, a gated policy runs both ways. */
-async function planWithGates(sweep: Sweep): Promise<RunPlan[]> {
-  const plans = await planRuns(sweep);
-  if (sweep.settings?.obp) return plans;
-  const ungated = (plan: RunPlan): RunPlan => ({
-    ...plan,
-    settings: { ...plan.settings, obp: 'off' },
-    variant: { ...plan.variant, obp: 'off' },
-  });
-  return plans.flatMap((plan) => (plan.settings.obp === 'off' ? [plan] : [plan, ungated(plan)]));
-}
-
 function keyOf(run: Pick<Candidate, 'policy' | 'variant' | 'dramBytes' | 'nvramBytes'>): string {
   return `${run.dramBytes} ${run.nvramBytes} ${seriesOf(run)}`;
 }
 
 /** One pass for the trace's footprint, and for its time on the bare array. */
-async function survey(trace: Trace, settings: SettingTexts): Promise<{ stats: TraceStats; uncachedSeconds: number }> {
+async function survey(trace: Trace, settings: SettingTexts): Promise<{ stats: TraceStats; uncached: ArrayCost }> {
   const collector = new StatsCollector();
-  // As behind a cache, reads and writes each have heads of their own.
-  const [reads, writes] = [READ, WRITE].map(() => new ArrayModel(geometryFrom(settings), diskTimingFrom(settings)));
+  const array = new ArrayModel(geometryFrom(settings), diskTimingFrom(settings));
   for await (const batch of trace.batches()) {
     collector.add(batch);
     for (let index = 0; index < batch.count; index++) {
       const page = pageAt(batch.offsetsBytes[index]);
       const pages = pageAfter(batch.offsetsBytes[index] + batch.lengthsBytes[index]) - page;
-      if (batch.kinds[index] === READ) reads.read(pageKey(batch.devices[index], page), pages);
-      if (batch.kinds[index] === WRITE) writes.write(pageKey(batch.devices[index], page), pages);
+      if (batch.kinds[index] === READ) array.read(pageKey(batch.devices[index], page), pages);
+      if (batch.kinds[index] === WRITE) array.write(pageKey(batch.devices[index], page), pages);
     }
   }
-  return { stats: collector.result(trace), uncachedSeconds: reads.cost.elapsedSeconds + writes.cost.elapsedSeconds };
+  return { stats: collector.result(trace), uncached: array.cost };
 }
 
 function checkAnswerable(stats: TraceStats, goal: Goal): void {

@@ -18,6 +18,8 @@ export interface Candidate extends CacheSize, Wear {
   readonly speedup: number;
   /** Modelled, one request at a time. */
   readonly requestsPerSecond: number;
+  /** Modelled: the busy time of the array's members, summed. */
+  readonly diskSeconds: number;
   readonly readHitRate: number | null;
   readonly writeHitRate: number | null;
   readonly nvramBytesWritten: number;

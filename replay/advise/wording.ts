@@ -37,6 +37,7 @@ export function explainAdvice(advice: Advice): string[] {
     `Recommended: ${describeCandidate(chosen)}.`,
     `${reason} It costs ${formatFigure(chosen.cost)} and draws ${formatPower(chosen.watts)}.`,
     `In the model it serves ${rates[0]} requests a second, ${formatFigure(chosen.speedup, '×')} the bare array's ${rates[1]}.`,
+    `Its disks are busy for ${formatFigure(chosen.diskSeconds, ' s')}, against ${formatFigure(advice.uncachedDiskSeconds, ' s')} with no cache.`,
     explainWear(advice, chosen),
     ...(advice.durationSeconds !== null && advice.durationSeconds < DAY_SECONDS
       ? [
@@ -60,6 +61,7 @@ export function frontierTable(
     cost: (row) => formatFigure(row.cost),
     power: (row) => formatPower(row.watts),
     'speedup*': (row) => formatFigure(row.speedup, '×'),
+    'disk s*': (row) => formatFigure(row.diskSeconds),
     'read hits': (row) => formatShare(row.readHitRate),
     'write hits': (row) => formatShare(row.writeHitRate),
     'NVRAM life': formatLife,

@@ -3,11 +3,6 @@ import { volumeIndexOf } from '../../src/block/page.js';
 /** Hears a batch as its first `count` runs, which ascend and neither touch nor overlap. The arrays are reused. */
 export type BatchListener = (firstKeys: Float64Array, lengths: Float64Array, count: number) => void;
 
-/** A sixteenth of NVRAM, from 16 pages to 64 MiB. */
-export function batchPagesFor(nvramPages: number): number {
-  return Math.min(16_384, Math.max(16, Math.floor(nvramPages / 16)));
-}
-
 /** Gathers whole writes until it has `batchPages`, then hands them on sorted and merged. */
 export class WriteBatcher {
   private readonly starts: Float64Array;

@@ -45,6 +45,23 @@ export class RunFigures {
     this.sizeLabel = runs.every(isHalved) ? 'cache size' : 'DRAM + NVRAM';
   }
 
+  diskTime(): Figure[] {
+    const seconds = (title: string, caption: string, of: (run: RunResult) => number): Figure =>
+      this.compare(
+        title,
+        `${caption} Lower is better.`,
+        ['modelled'],
+        of,
+        measuredIn('s'),
+        'This trace has no requests.',
+      );
+    return [
+      seconds('All disk time', "Seconds that the array's members are busy, summed.", (run) => run.diskSeconds),
+      seconds('For reads', 'Misses and read-ahead.', (run) => run.diskReadSeconds),
+      seconds('For writes', 'Write-back and the final drain.', (run) => run.diskSeconds - run.diskReadSeconds),
+    ];
+  }
+
   reads(): Figure[] {
     const hits = `${this.hitBase('page reads')} Higher is better.`;
     const asrl = 'The mean time of a read in ms (ASRL). Lower is better.';

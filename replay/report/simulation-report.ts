@@ -61,6 +61,7 @@ export function writeSimulationReport(path: string, study: Study, options: Repor
   const traceNotes = traces.flatMap(({ trace, notes }) => notes.map((note) => `${nameOf(trace)}: ${note}`));
   const results = [...groupBy(runs, (run) => run.trace)].map(([trace, own]) => [
     several && html`<h3>${nameOf(trace)}</h3>`,
+    table(tables.diskTable(own)),
     table(tables.readTable(own)),
     table(tables.writeTable(own)),
   ]);
@@ -74,6 +75,7 @@ export function writeSimulationReport(path: string, study: Study, options: Repor
       ...(options.sections ?? []),
       { title: 'Summary', body: [summary(runs), notes([MODEL_NOTE, ...traceNotes])] },
       ...(options.paper ? [{ title: 'Beside the paper', body: besidePaper(study) }] : []),
+      { title: 'Disk time', body: figures(drawn.diskTime()) },
       { title: 'Reads', body: figures(drawn.reads()) },
       { title: 'Writes', body: figures(drawn.writes()) },
       {

@@ -18,11 +18,12 @@ interface Measure {
 const seconds = (value: number): string => formatFigure(value, ' s');
 
 const MEASURES: readonly Measure[] = [
+  { name: 'Modelled disk time', of: (run) => run.diskSeconds, format: seconds },
   { name: 'Read hits', of: (run) => run.readHitRate, format: formatShare, higherIsBetter: true },
   { name: 'Write hits', of: (run) => run.writeHitRate, format: formatShare, higherIsBetter: true },
   { name: 'Write traffic', of: (run) => run.arrayBytesWritten, format: formatSize },
-  { name: 'Modelled disk time, serial', of: (run) => run.serial.modelSeconds, format: seconds },
-  { name: 'Modelled disk time, batched', of: (run) => run.batched.modelSeconds, format: seconds },
+  { name: 'Write-back alone, serial', of: (run) => run.serial.modelSeconds, format: seconds },
+  { name: 'Write-back alone, batched', of: (run) => run.batched.modelSeconds, format: seconds },
   { name: 'Bytes written to NVRAM', of: (run) => run.nvramBytesWritten, format: formatSize },
 ];
 
@@ -68,22 +69,18 @@ function describeMatchup({ subject, baseline, pairs }: Matchup): string {
     const [ours, theirs] = [mean(pairs.map((pair) => of(pair.ours))), mean(pairs.map((pair) => of(pair.theirs)))];
     return ours === null ? [] : [`${formatShare(ours)} for ${what} (against ${formatShare(theirs)})`];
   };
-  const time = (issue: 'serial' | 'batched'): string | undefined => {
-    const logs = pairs.map(({ ours, theirs }) => Math.log(theirs[issue].modelSeconds / ours[issue].modelSeconds));
-    const log = mean(logs.filter(Number.isFinite));
-    if (log === null) return undefined;
-    const factor = Math.exp(Math.abs(log));
-    return factor < MARGIN ? 'the same' : `${formatFigure(factor, '×')} ${log > 0 ? 'less' : 'more'}`;
-  };
+  const logs = pairs.map(({ ours, theirs }) => Math.log(theirs.diskSeconds / ours.diskSeconds)).filter(Number.isFinite);
+  const log = mean(logs) ?? 0;
+  const factor = Math.exp(Math.abs(log));
+  const time = factor < MARGIN ? 'the same' : `${formatFigure(factor, '×')} ${log > 0 ? 'less' : 'more'}`;
+  const losses = pairs.filter(({ ours, theirs }) => ours.diskSeconds > theirs.diskSeconds * MARGIN).length;
   const rates = [...hits('reads', (run) => run.readHitRate), ...hits('writes', (run) => run.writeHitRate)];
   const several = pairs.length > 1;
   const lead = `Compared with ${baseline}, ${subject}`;
   if (rates.length === 0) return `${lead} had no reads or writes to serve.`;
-  const cost =
-    time('serial') === undefined
-      ? ''
-      : ` In the array model its writes take ${time('serial')} disk time when issued one at a time, and ${time('batched')} when batched.`;
-  return `${lead} has ${several ? 'a mean' : 'a'} hit rate of ${rates.join(' and ')}.${cost}`;
+  const spread = several ? ` by geometric mean, and more in ${losses || 'none'} of ${pairs.length} comparisons` : '';
+  const hitRates = `It has ${several ? 'a mean' : 'a'} hit rate of ${rates.join(' and ')}.`;
+  return `${lead} needs ${time} modelled disk time${spread}. ${hitRates}`;
 }
 
 /** How often the subject is ahead (1) or behind (-1), and where by most. */
@@ -127,7 +124,7 @@ function describeAlone(runs: readonly RunResult[]): string[] {
     const ends = new Set([format(Math.min(...values)), format(Math.max(...values))]);
     return [`${name}: ${[...ends].join(' to ')}.`];
   });
-  const other = runs[0].policy === 'hibachi' ? 'hybrid-lru' : 'hibachi';
+  const other = runs[0].policy === 'lru' ? 'stripe' : 'lru';
   return [
     spans.join(' '),
     `Only ${seriesOf(runs[0])} ran. To see where it wins and loses, add another: --policy ${runs[0].policy},${other}.`,

@@ -1,4 +1,4 @@
-/** Sets runs side by side: Hibachi against each other policy, on the same trace at the same size. */
+/** Sets runs side by side: one policy against each other, on the same trace at the same size. */
 import { basename } from 'node:path';
 import type { TraceStats } from '../stats/result.js';
 import { formatShortSize } from './figures.js';
@@ -44,9 +44,10 @@ export function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): Map
   return groups;
 }
 
-/** The policy that the others are held against: `hibachi`, or else the first. */
+/** The policy that the others are held against: the default or, by the paper's method, the paper's. Else the first. */
 export function subjectOf(runs: readonly RunResult[]): string {
-  return runs.some((run) => run.policy === 'hibachi') ? 'hibachi' : runs[0].policy;
+  const favourites = runs[0].settings.counting === 'paper' ? ['hibachi'] : ['stripe', 'hibachi'];
+  return favourites.find((name) => runs.some((run) => run.policy === name)) ?? runs[0].policy;
 }
 
 export interface Pair {

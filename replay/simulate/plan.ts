@@ -89,7 +89,10 @@ export async function planRuns(sweep: Sweep): Promise<RunPlan[]> {
 }
 
 function schemaOf(definition: PolicyDefinition): Schema {
-  const obp = { ...OBP_SETTING, default: String(definition.defaultObp ?? 'off') };
+  const obp = {
+    ...OBP_SETTING,
+    default: definition.defaultObp === 'miss-cost' ? 'auto' : String(definition.defaultObp ?? 'off'),
+  };
   return { obp, ...definition.settings, ...SIMULATOR_SETTINGS };
 }
 

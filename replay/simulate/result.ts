@@ -45,6 +45,14 @@ export interface RunResult extends CacheSize, PolicyCounters, HitRates, MemoryCo
   /** Over the whole run: 0.1 is 10%. */
   readonly obp: number | null;
 
+  /** The yardstick: the members' busy time for all that reaches the array, summed, final drain included. */
+  readonly diskSeconds: number;
+  /** Its part for read misses and read-ahead. */
+  readonly diskReadSeconds: number;
+  /** Requests to the array. */
+  readonly arrayReads: number;
+  readonly arrayBytesRead: number;
+
   /** Which of `serial` and `batched` the next four fields repeat. */
   readonly issue: Issue;
   readonly modelSeconds: number;

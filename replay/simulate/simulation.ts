@@ -1,20 +1,23 @@
-import { ArrayModel, geometryFrom, type ArrayCost } from '../model/array-model.js';
-import { diskTimingFrom } from '../model/disk-timing.js';
-import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../src/block/page.js';
+import { geometryFrom, type ArrayCost } from '../model/array-model.js';
+import { PAGE_BYTES, PAGES_PER_VOLUME, pageAfter, pageAt } from '../../src/block/page.js';
 import { resolveSettings, type Values } from '../../src/base/setting.js';
-import { batchPagesFor } from '../model/write-batcher.js';
+import { lru } from '../../src/policy/baselines/one-list.js';
 import {
   zeroCounters,
   type Policy,
   type PolicyCounters,
   type PolicyDefinition,
 } from '../../src/policy/contract/policy.js';
+import { batchPagesFor, budgetPages } from '../../src/policy/requests/batching.js';
+import { Idleness } from '../../src/policy/requests/idleness.js';
+import { pagesOfCache } from '../../src/store/devices.js';
 import { READ, WRITE, type RequestBatch } from '../trace/trace.js';
 import type { IologWriter } from './iolog-writer.js';
 import { NvramModel } from './nvram-model.js';
 import { pagesAsPaper } from './paper.js';
 import type { RunPlan } from './plan.js';
 import { ratio, type HitRates, type IssueCost, type RunResult } from './result.js';
+import { SimulatedEngine } from './simulated-engine.js';
 import { SIMULATOR_SETTINGS } from './settings.js';
 import { Timeline } from './timeline.js';
 import { WriteStream } from './write-stream.js';
@@ -32,8 +35,8 @@ export class Simulation {
   private readonly values: Values<typeof SIMULATOR_SETTINGS>;
   private readonly policy: Policy;
   private readonly writes: WriteStream;
-  /** Apart from the write-back's models, so that reads do not move their heads. */
-  private readonly misses: ArrayModel;
+  private readonly engine: SimulatedEngine;
+  private readonly idleness = new Idleness();
   private readonly memory: NvramModel;
   private readonly timeline?: Timeline;
   private accesses = 0;
@@ -47,48 +50,54 @@ export class Simulation {
     options: SimulationOptions = {},
   ) {
     const { settings } = plan;
-    const geometry = geometryFrom(settings);
+    const values = (this.values = resolveSettings(SIMULATOR_SETTINGS, settings));
+    const isPlain = definition === lru;
     const nvramPages = plan.nvramBytes / PAGE_BYTES;
-    this.values = resolveSettings(SIMULATOR_SETTINGS, settings);
-    const { batch, issue } = this.values;
-    const writes = new WriteStream(settings, batch ? pageAt(batch) : batchPagesFor(nvramPages), issue, options.iolog);
-    this.writes = writes;
-    this.misses = new ArrayModel(geometry, diskTimingFrom(settings));
+    const budget =
+      values.reserve && !isPlain
+        ? budgetPages(pagesOfCache(plan.nvramBytes))
+        : { policyPages: nvramPages, batchPages: batchPagesFor(nvramPages) };
+    const batchPages = values.batch === 'auto' ? budget.batchPages : pageAt(values.batch);
+    this.writes = new WriteStream(settings, batchPages, values.issue, options.iolog);
     this.memory = new NvramModel(settings);
-    this.policy = definition.create({
+    this.engine = new SimulatedEngine(definition, this.writes, {
       dramPages: plan.dramBytes / PAGE_BYTES,
-      nvramPages,
+      nvramPages: budget.policyPages,
+      batchPages,
       settings,
-      geometryOf: () => geometry,
-      listener: { writeBack: (firstKey, pages) => writes.write(firstKey, pages), dropped() {}, moved() {} },
+      traits: { sizeBytes: PAGES_PER_VOLUME * PAGE_BYTES, geometry: geometryFrom(settings), settings: values },
+      readsGapsApart: isPlain,
     });
+    this.policy = this.engine.policy;
     if (options.timeline) this.timeline = new Timeline(this.policy);
   }
 
   get needsTime(): boolean {
-    return this.policy.advanceTo !== undefined;
+    return this.policy.advanceTo !== undefined || this.values['idle-flush'] !== undefined;
   }
 
   feed(batch: RequestBatch): void {
-    const { policy, timeline, needsTime } = this;
+    const { engine, policy, timeline, needsTime } = this;
     const { kinds, devices, offsetsBytes, lengthsBytes, timesUs } = batch;
     const asPaper = this.values.counting === 'paper';
     for (let index = 0; index < batch.count; index++) {
       const kind = kinds[index];
       if (kind !== READ && kind !== WRITE) continue;
-      if (needsTime && timesUs[index] > this.nowUs) policy.advanceTo?.((this.nowUs = timesUs[index]) / 1e6);
-      const offsetBytes = offsetsBytes[index];
-      const lengthBytes = lengthsBytes[index];
-      const page = pageAt(offsetBytes);
-      const pages = asPaper ? pagesAsPaper(offsetBytes, lengthBytes) : pageAfter(offsetBytes + lengthBytes) - page;
-      const firstKey = pageKey(devices[index], page);
-      if (kind === READ) {
-        this.read(firstKey, pages);
-      } else {
-        for (let done = 0; done < pages; done++) policy.write(firstKey + done);
-        this.hostBytesWritten += Math.min(lengthBytes, pages * PAGE_BYTES);
+      if (needsTime && timesUs[index] > this.nowUs) this.advanceTo(timesUs[index]);
+      let offsetBytes = offsetsBytes[index];
+      let lengthBytes = lengthsBytes[index];
+      if (asPaper) {
+        lengthBytes = pagesAsPaper(offsetBytes, lengthBytes) * PAGE_BYTES;
+        offsetBytes = pageAt(offsetBytes) * PAGE_BYTES;
       }
-      this.accesses += pages;
+      if (kind === WRITE) {
+        engine.write(devices[index], offsetBytes, lengthBytes);
+        this.hostBytesWritten += Math.min(lengthsBytes[index], lengthBytes);
+        this.idleness.noteWork();
+      } else if (engine.read(devices[index], offsetBytes, lengthBytes)) {
+        this.idleness.noteWork();
+      }
+      this.accesses += pageAfter(offsetBytes + lengthBytes) - pageAt(offsetBytes);
       if (this.accesses >= this.windowEnd) {
         this.memory.endWindow(policy.counters);
         this.windowEnd = this.accesses + WINDOW_ACCESSES;
@@ -102,13 +111,12 @@ export class Simulation {
     const { plan, policy, values } = this;
     const timeline = this.timeline?.finish(this.accesses);
     this.memory.endWindow(policy.counters);
-    for (let left = this.accesses; policy.cleanNext(); left--) {
-      if (left <= 0) throw new Error('its drain does not end: cleanNext() must return false once all is clean');
-    }
+    this.engine.drain();
     this.memory.endWindow(policy.counters);
 
     const counters = zeroCounters();
     for (const name of Object.keys(counters) as (keyof PolicyCounters)[]) counters[name] = policy.counters[name] ?? 0;
+    counters.pageWrites += this.engine.bypassedPages;
     const stream = this.writes.finish();
     const arrayBytesWritten = stream.serial.pagesWritten * PAGE_BYTES;
     const withRates = (cost: ArrayCost): IssueCost => ({
@@ -119,7 +127,7 @@ export class Simulation {
     const issued = { serial: withRates(stream.serial), batched: withRates(stream.batched) };
     const { modelSeconds, elapsedSeconds, arrayBytesPerSecond, hostBytesPerSecond } = issued[values.issue];
     const memory = this.memory.cost();
-    const missSeconds = this.misses.cost.elapsedSeconds;
+    const { missSeconds, ...diskTime } = this.engine.diskTime();
     return {
       trace,
       policy: plan.policy,
@@ -132,6 +140,7 @@ export class Simulation {
       arrayBytesWritten,
       nvramBytesWritten: counters.nvramInserts * PAGE_BYTES,
       obp: ratio(counters.nvramInserts + counters.nvramRemovals, counters.nvramLookups),
+      ...diskTime,
       issue: values.issue,
       modelSeconds,
       elapsedSeconds,
@@ -147,22 +156,12 @@ export class Simulation {
     };
   }
 
-  /** Each gap between hits is one read of the array. */
-  private read(firstKey: number, pages: number): void {
-    const { policy } = this;
-    const { counters } = policy;
-    let gap = 0;
-    for (let done = 0; done < pages; done++) {
-      const hits = counters.readHits;
-      policy.read(firstKey + done);
-      if (counters.readHits === hits) {
-        gap++;
-      } else if (gap > 0) {
-        this.misses.read(firstKey + done - gap, gap);
-        gap = 0;
-      }
-    }
-    if (gap > 0) this.misses.read(firstKey + pages - gap, gap);
+  /** All of the trace's devices count as idle, or as busy, together. */
+  private advanceTo(timeUs: number): void {
+    this.idleness.advance((timeUs - this.nowUs) / 1000);
+    this.nowUs = timeUs;
+    this.policy.advanceTo?.(timeUs / 1e6);
+    if (this.idleness.idleMs >= (this.values['idle-flush'] ?? Infinity)) this.engine.drain();
   }
 
   private rates(counters: PolicyCounters): HitRates {

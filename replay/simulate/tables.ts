@@ -1,13 +1,36 @@
 /** The results as rows of text, headings first, for the terminal and the report alike. A star marks a modelled figure. */
 import { formatSize } from '../../src/base/units.js';
+import { PAGE_BYTES } from '../../src/block/page.js';
 import { seriesOf, sizeNamer, type PaperComparison } from './comparison.js';
 import { formatCount, formatFigure, formatShare, inMebibytes } from './figures.js';
-import type { PaperTableRow, RunResult } from './result.js';
+import { ratio, type PaperTableRow, type RunResult } from './result.js';
 
 export type Columns<T> = Readonly<Record<string, (row: T) => string>>;
 
 export function tabulate<T>(rows: readonly T[], columns: Columns<T>): string[][] {
   return [Object.keys(columns), ...rows.map((row) => Object.values(columns).map((cell) => cell(row)))];
+}
+
+export function diskTable(runs: readonly RunResult[]): string[][] {
+  const plainOf = (run: RunResult): RunResult | undefined =>
+    runs.find(
+      (other) =>
+        other.policy === 'lru' &&
+        other.dramBytes === run.dramBytes &&
+        other.nvramBytes === run.nvramBytes &&
+        Object.entries(other.variant).every(([key, value]) => run.settings[key] === value),
+    );
+  const gain = (run: RunResult): string => formatFigure((plainOf(run)?.diskSeconds ?? NaN) / run.diskSeconds, '×');
+  return tabulate(runs, {
+    cache: sizeNamer(runs),
+    policy: seriesOf,
+    'disk s*': (run) => formatFigure(run.diskSeconds),
+    ...(runs.some(plainOf) ? { 'gain on lru*': gain } : {}),
+    'for reads*': (run) => formatFigure(run.diskReadSeconds),
+    'array reads': (run) => formatCount(run.arrayReads),
+    'read ahead': (run) => formatSize(run.readAheadPages * PAGE_BYTES),
+    used: (run) => formatShare(ratio(run.readAheadUsed, run.readAheadPages)),
+  });
 }
 
 export function readTable(runs: readonly RunResult[]): string[][] {
@@ -41,7 +64,7 @@ export function writeTable(runs: readonly RunResult[]): string[][] {
   });
 }
 
-/** What the two tables above need said. */
+/** What the three tables above need said. */
 export function tableLegend(runs: readonly RunResult[]): string[] {
   const shared = (key: string): string | undefined =>
     runs.every((run) => run.settings[key] === runs[0].settings[key]) ? runs[0].settings[key].toLowerCase() : undefined;
@@ -50,7 +73,7 @@ export function tableLegend(runs: readonly RunResult[]): string[] {
   return [
     ...(counting ? [`Hit rates are shares of ${base[counting]}.`] : []),
     'A cache is half DRAM and half NVRAM, unless shown as DRAM+NVRAM. Runs are in 4 KiB pages.',
-    "* Modelled, not measured. Serial and batched seconds are the disks' busy time for write-back, summed.",
+    "* Modelled, not measured. Disk seconds are the disks' busy time, summed; serial and batched, for write-back alone.",
     `  MiB/s and all I/O (misses, write-back and memory, end to end) are for ${shared('issue') ?? "each row's"} issue.`,
   ];
 }

@@ -6,7 +6,7 @@ import { HybridPolicy } from './parts/hybrid-policy.js';
 import { LruCleanCache, LruDirtyCache } from './parts/lru-caches.js';
 import { GATE_SETTINGS } from './parts/obp-gate.js';
 import { Tiers } from './parts/tiers.js';
-import type { PolicyDefinition } from './contract/policy.js';
+import type { ObpTarget, PolicyDefinition } from './contract/policy.js';
 import { Links } from './structures/links.js';
 
 export interface OrderContext<S extends Schema> {
@@ -22,7 +22,7 @@ export interface PolicyRecipe<S extends Schema> {
   readonly name: string;
   readonly summary: string;
   readonly settings?: S;
-  readonly defaultObp?: number;
+  readonly defaultObp?: ObpTarget;
   /** LRU if left out. */
   clean?(context: OrderContext<S>): CleanCache;
   /** LRU if left out. */

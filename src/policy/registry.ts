@@ -1,7 +1,7 @@
 import { UsageError } from '../base/errors.js';
-import { dramOnly } from './baselines/dram-only.js';
 import { hybridArc } from './baselines/hybrid-arc.js';
 import { hybridLru } from './baselines/hybrid-lru.js';
+import { dramOnly, lru } from './baselines/one-list.js';
 import { hibachi } from './hibachi/hibachi.js';
 import { mynvm } from './mynvm/mynvm.js';
 import type { PolicyDefinition } from './contract/policy.js';
@@ -13,8 +13,9 @@ export { OBP_SETTING, obpTargetOf } from './parts/obp-gate.js';
 
 /** The first is the default. Each gets the common tests by being here. */
 export const POLICIES: readonly PolicyDefinition[] = [
-  hibachi,
   stripe,
+  hibachi,
+  lru,
   hybridLru,
   hybridArc,
   dramOnly,

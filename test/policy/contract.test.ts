@@ -3,7 +3,8 @@ import { UsageError } from '../../src/base/errors.js';
 import { findPolicy, POLICIES } from '../../src/policy/registry.js';
 import { testContract } from './contract.js';
 
-describe.each(POLICIES)('$name', (definition) => testContract(definition));
+// The plain cache is a reference with no tiers to hold to. test/simulate/disk-time.test.ts has its rules.
+describe.each(POLICIES.filter(({ name }) => name !== 'lru'))('$name', (definition) => testContract(definition));
 
 describe.each([
   { prediction: 'off' },
@@ -20,7 +21,7 @@ describe('the registry', () => {
   });
 
   it('lists the policies when a name is unknown', () => {
-    expect(() => findPolicy('lru')).toThrow(UsageError);
-    expect(() => findPolicy('lru')).toThrow(/"lru".*hibachi, .*hybrid-lru/);
+    expect(() => findPolicy('fifo')).toThrow(UsageError);
+    expect(() => findPolicy('fifo')).toThrow(/"fifo".*hibachi, .*hybrid-lru/);
   });
 });

@@ -2,6 +2,7 @@ import { expect, it } from 'vitest';
 import { UsageError } from '../../src/base/errors.js';
 import { pageKey } from '../../src/block/page.js';
 import { Random } from '../../src/base/random.js';
+import { DEMAND, PREFETCH, READ_AHEAD, STREAM } from '../../src/policy/contract/intent.js';
 import { NO_ENTRY } from '../../src/policy/contract/policy.js';
 import { Mirror, range } from './mirror.js';
 
@@ -42,11 +43,19 @@ function exercise(definition, settings, seed, steps) {
 
   const access = (key) => {
     const kind = Number(random.chance(writeShare));
+    const intent = random.chance(0.7) ? DEMAND : random.pick([STREAM, READ_AHEAD, PREFETCH]);
+    const runPages = random.pick([1, 20, 500]);
+    policy.beginRequest?.({ intent: intent === STREAM ? STREAM : DEMAND, runPages, missMs: 8, pageMs: 0.02 });
     for (const page of range(key, random.chance(0.2) ? 1 + random.below(16) : 1)) {
+      if (kind === 0 && (intent === READ_AHEAD || intent === PREFETCH)) {
+        mirror.readFor(intent, page);
+        continue;
+      }
       expected[kind]++;
       expected[2 + kind] += Number(mirror.page(page) !== undefined);
-      if (kind === 1) mirror.write(page);
-      else mirror.read(page);
+      if (kind === 0) mirror.readFor(intent, page);
+      else if (intent === DEMAND) mirror.write(page);
+      else mirror.writeThrough(page);
     }
   };
   const others = [
@@ -71,7 +80,7 @@ function exercise(definition, settings, seed, steps) {
       check(policy.gauges().dirtyPages < Math.max(1, dirtyPages), 'cleanNext makes progress');
     },
     () => mirror.resize(random.chance(0.6) ? nvramPages : 1 + random.below(nvramPages)),
-    () => policy.setObpTarget(random.pick([undefined, undefined, 0, 10, 400])),
+    () => policy.setObpTarget(random.pick([undefined, undefined, 0, 10, 400, 'miss-cost'])),
     () => policy.holdAdmissions((held = random.chance(0.3))),
     () => (geometry = random.pick(GEOMETRIES)),
   ];
@@ -91,6 +100,7 @@ function exercise(definition, settings, seed, steps) {
   expect(counters.dramReadHits + counters.nvramReadHits).toBe(counters.readHits);
   expect(counters.pagesWrittenBack + counters.pagesDrained).toBe(mirror.writes.reduce((sum, [, n]) => sum + n, 0));
   expect(counters.cleanAdmitted).toBe(mirror.cleanIntoNvram);
+  expect(counters.readAheadUsed + counters.readAheadWasted).toBeLessThanOrEqual(counters.readAheadPages);
   expect(policy.counters).toBe(counters);
   return mirror;
 }

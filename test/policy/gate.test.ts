@@ -4,6 +4,7 @@ import { findPolicy, obpTargetOf, POLICIES } from '../../src/policy/registry.js'
 import { Mirror, range } from './mirror.js';
 
 const hibachi = findPolicy('hibachi');
+const PAPER = { obp: '10' };
 const obp = (mirror) => mirror.policy.gauges().obp;
 
 function readAtRandom(mirror, pages, reads) {
@@ -14,13 +15,13 @@ function readAtRandom(mirror, pages, reads) {
 
 describe('the OBP gate', () => {
   it('is inserts and removals over the reads that missed DRAM, a rewrite being one of each', () => {
-    const mirror = new Mirror(hibachi, 4, 4).write(10, 10).read(10, 20, 20, 30, 40);
+    const mirror = new Mirror(hibachi, 4, 4, PAPER).write(10, 10).read(10, 20, 20, 30, 40);
     expect(mirror.counters).toMatchObject({ nvramInserts: 2, nvramRemovals: 1, nvramLookups: 4 });
     expect(obp(mirror)).toBe(0.75);
   });
 
   it("while shut, replaces DRAM's least frequent page and leaves NVRAM alone", () => {
-    const mirror = new Mirror(hibachi, 2, 2).write(90).read(10, 10, 20, 30);
+    const mirror = new Mirror(hibachi, 2, 2, PAPER).write(90).read(10, 10, 20, 30);
     expect(mirror.contents()).toEqual({ dram: [10, 30], nvram: [], dirty: [90] });
     expect(mirror.counters).toMatchObject({ cleanAdmitted: 0, cleanRefused: 1 });
   });
@@ -32,7 +33,7 @@ describe('the OBP gate', () => {
   });
 
   it('admits one page for ten lookups', () => {
-    const mirror = new Mirror(hibachi, 1, 50);
+    const mirror = new Mirror(hibachi, 1, 50, PAPER);
     expect(mirror.read(...range(0, 9)).counters.cleanAdmitted).toBe(0);
     expect(mirror.read(9).counters.cleanAdmitted).toBe(1);
     expect(mirror.read(...range(10, 90)).counters.cleanAdmitted).toBe(10);
@@ -40,7 +41,7 @@ describe('the OBP gate', () => {
 
   it('swaps pages only below half the target', () => {
     // Page 9 is admitted at the tenth lookup. A swap's 2 operations make 3, which is 5% of 60 lookups.
-    const mirror = new Mirror(hibachi, 1, 50, { 'aging-threshold': '1000' }).read(...range(1, 10));
+    const mirror = new Mirror(hibachi, 1, 50, { ...PAPER, 'aging-threshold': '1000' }).read(...range(1, 10));
     expect(mirror.read(...Array(49).fill(9)).contents().dram).toEqual([10]);
     expect(mirror.read(9).contents().dram).toEqual([9]);
   });
@@ -53,7 +54,7 @@ describe('the OBP gate', () => {
 
   it('opens again after a burst of writes, unless its counters are for life', () => {
     const admittedAfterBackup = (window) => {
-      const mirror = new Mirror(hibachi, 8, 64, { 'obp-window': window }).write(...range(10_000, 5000));
+      const mirror = new Mirror(hibachi, 8, 64, { ...PAPER, 'obp-window': window }).write(...range(10_000, 5000));
       return readAtRandom(mirror, 60, 5000).counters.cleanAdmitted;
     };
     expect(admittedAfterBackup('512')).toBeGreaterThan(20);
@@ -63,8 +64,9 @@ describe('the OBP gate', () => {
   it("has the policy's own target unless obp is set", () => {
     const targets = (name) =>
       [{}, { obp: 'auto' }, { obp: 'off' }, { obp: '25%' }].map((texts) => obpTargetOf(findPolicy(name), texts));
-    expect(targets('hibachi')).toEqual([10, 10, undefined, 25]);
-    expect(targets('stripe')).toEqual([10, 10, undefined, 25]);
+    expect(targets('hibachi')).toEqual(['miss-cost', 'miss-cost', undefined, 25]);
+    expect(targets('stripe')).toEqual(targets('hibachi'));
+    expect(targets('nvcache')).toEqual([10, 10, undefined, 25]);
     expect(targets('hybrid-lru')).toEqual([undefined, undefined, undefined, 25]);
   });
 });

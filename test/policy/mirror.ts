@@ -1,3 +1,4 @@
+import { WRITE_THROUGH } from '../../src/policy/contract/intent.js';
 import { DRAM, NO_ENTRY, NVRAM } from '../../src/policy/contract/policy.js';
 
 /** Cheaper than `expect`, for checks made at every step. */
@@ -110,6 +111,24 @@ export class Mirror {
   write(...keys) {
     for (const key of keys) this.#dirtyBy(key, () => this.policy.write(key));
     return this;
+  }
+
+  readFor(intent, key) {
+    return this.#bind(key, this.policy.read(key, intent), false);
+  }
+
+  /** The new content replaces any copy, so the page takes its place anew. */
+  writeThrough(key) {
+    this.policy.clean(key);
+    this.#busyKey = key;
+    const entry = this.policy.write(key, WRITE_THROUGH);
+    this.#busyKey = undefined;
+    const page = this.page(key);
+    if (page) {
+      this.#setTier(page, this.policy.tierOf(entry));
+      if (page.tier === NVRAM) this.cleanIntoNvram++;
+    }
+    this.#bind(key, entry, false);
   }
 
   restoreDirty(key) {

@@ -73,13 +73,10 @@ describe('the search', () => {
     expect(pages).toBeLessThan(600 * 1.3);
   });
 
-  it('keeps to the sizes given, and tries a gated policy both ways', async () => {
+  it('keeps to the sizes given', async () => {
     const options = { goal: {}, hardware, policies: ['hibachi'], dramBytes: [MIB], nvramBytes: [3 * MIB] };
     const { candidates } = await advise(await generatedTrace(), options);
-    expect(candidates.map((one) => [one.dramBytes, one.nvramBytes, one.variant])).toEqual([
-      [MIB, 3 * MIB, {}],
-      [MIB, 3 * MIB, { obp: 'off' }],
-    ]);
+    expect(candidates.map((one) => [one.dramBytes, one.nvramBytes, one.variant])).toEqual([[MIB, 3 * MIB, {}]]);
   });
 
   it('never recommends a policy that would lose data', async () => {

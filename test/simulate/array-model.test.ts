@@ -3,7 +3,8 @@ import { describe, expect, it } from 'vitest';
 import { ArrayModel, geometryFrom, membersOf } from '../../replay/model/array-model.js';
 import { diskTimingFrom, moveMs } from '../../replay/model/disk-timing.js';
 import { pageKey } from '../../src/block/page.js';
-import { batchPagesFor, WriteBatcher } from '../../replay/model/write-batcher.js';
+import { WriteBatcher } from '../../replay/model/write-batcher.js';
+import { batchPagesFor } from '../../src/policy/requests/batching.js';
 
 const TIMING = diskTimingFrom();
 

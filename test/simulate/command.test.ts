@@ -46,7 +46,12 @@ describe('simulate', () => {
       .map((line) => line.split(','));
     expect(cells).toHaveLength(headings.length);
     const row = Object.fromEntries(headings.map((heading, index) => [heading, cells[index]]));
-    expect(row).toMatchObject({ trace: "'=cmd.csv", readHits: '1', 'serial.memberWrites': '2', 'settings.obp': '10' });
+    expect(row).toMatchObject({
+      trace: "'=cmd.csv",
+      readHits: '1',
+      'serial.memberWrites': '2',
+      'settings.obp': 'auto',
+    });
   });
 
   it("loads a researcher's policy in workers, and names it when it fails", async () => {

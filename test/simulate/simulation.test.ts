@@ -81,8 +81,8 @@ describe('a sweep', () => {
       settings: { 'run-threshold': ['5', '20'] },
     });
     expect(plans.map(({ policy, variant, settings }) => [policy, variant, settings.obp])).toEqual([
-      ['hibachi', { 'run-threshold': '5' }, '10'],
-      ['hibachi', { 'run-threshold': '20' }, '10'],
+      ['hibachi', { 'run-threshold': '5' }, 'auto'],
+      ['hibachi', { 'run-threshold': '20' }, 'auto'],
       ['hybrid-lru', {}, 'off'],
     ]);
   });

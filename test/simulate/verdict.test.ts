@@ -14,7 +14,7 @@ function runOf(policy, mebibytes, readHitRate, seconds) {
       nvramBytes: (mebibytes * MIB) / 2,
     },
     ...{ readHitRate, writeHitRate: 0.5, arrayBytesWritten: MIB, nvramBytesWritten: MIB },
-    ...{ serial: { modelSeconds: seconds }, batched: { modelSeconds: 1 } },
+    ...{ diskSeconds: seconds, serial: { modelSeconds: 1 }, batched: { modelSeconds: 1 } },
   };
 }
 
@@ -25,20 +25,26 @@ describe('the summary', () => {
       ...[runOf('other', 16, 0.3, 80), runOf('hibachi', 16, 0.6, 10)],
     ]);
     expect(overview[0]).toContain('35.0% for reads (against 25.0%)');
-    expect(overview[0]).toContain('4.00× less disk time when issued one at a time, and the same when batched');
+    expect(overview[0]).toMatch(/^Compared with other, hibachi needs 4.00× less modelled disk time/);
     expect(losses).toEqual([
       { measure: 'Read hits', text: 'in 1 of 2 comparisons, at 8M: 10.0% against 20.0% for other.' },
     ]);
     expect(wins.map((win) => win.text)).toEqual([
-      'in 1 of 2 comparisons, at 16M: 60.0% against 30.0% for other.',
       'in 2 of 2 comparisons, most at 16M: 10.0 s against 80.0 s for other.',
+      'in 1 of 2 comparisons, at 16M: 60.0% against 30.0% for other.',
     ]);
+  });
+
+  it('leads with a loss of disk time, however good the hits are', () => {
+    const { overview, losses } = judge([runOf('lru', 8, 0.1, 10), runOf('stripe', 8, 0.9, 15)]);
+    expect(overview[0]).toMatch(/^Compared with lru, stripe needs 1.50× more modelled disk time/);
+    expect(losses[0].measure).toBe('Modelled disk time');
   });
 
   it('claims nothing for a policy that ran alone', () => {
     const verdict = judge([runOf('hibachi', 8, 0.1, 10)]);
     expect(verdict.subject).toBeUndefined();
-    expect(verdict.overview[1]).toContain('--policy hibachi,hybrid-lru');
+    expect(verdict.overview[1]).toContain('--policy hibachi,lru');
   });
 });
 

@@ -6,6 +6,8 @@ export const READ_AHEAD = 1;
 export const WRITE_THROUGH = 2;
 /** The page is part of a long sequential run, and is not expected to be used again. */
 export const STREAM = 3;
+/** An operator or a warm start wants the page cached. Unlike `READ_AHEAD` it is no guess, but no host reads it. */
+export const PREFETCH = 4;
 
 /** Why a page is read or written. */
-export type Intent = typeof DEMAND | typeof READ_AHEAD | typeof WRITE_THROUGH | typeof STREAM;
+export type Intent = typeof DEMAND | typeof READ_AHEAD | typeof WRITE_THROUGH | typeof STREAM | typeof PREFETCH;

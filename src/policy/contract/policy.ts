@@ -6,6 +6,7 @@
  */
 import type { ArrayGeometry } from '../../block/geometry.js';
 import type { Schema, SettingTexts } from '../../base/setting.js';
+import type { Intent } from './intent.js';
 
 export const NO_ENTRY = -1;
 
@@ -40,6 +41,12 @@ export interface PolicyCounters {
   nvramRemovals: number;
   cleanAdmitted: number;
   cleanRefused: number;
+  /** Taken in beside or ahead of what hosts asked for. They are no part of `pageReads`. */
+  readAheadPages: number;
+  /** Of those, read by a host since. */
+  readAheadUsed: number;
+  /** Of those, evicted or overwritten unread. */
+  readAheadWasted: number;
 }
 
 export function zeroCounters(): PolicyCounters {
@@ -57,6 +64,9 @@ export function zeroCounters(): PolicyCounters {
     nvramRemovals: 0,
     cleanAdmitted: 0,
     cleanRefused: 0,
+    readAheadPages: 0,
+    readAheadUsed: 0,
+    readAheadWasted: 0,
   };
 }
 
@@ -67,6 +77,22 @@ export interface PolicyGauges {
   readonly desiredCleanPages?: number;
   /** The overhead bypass ratio as the gate sees it: 0.1 is 10%. */
   readonly obp: number;
+  /** What the gate holds that ratio to, in the same unit. Absent while the gate is off. */
+  readonly obpTarget?: number;
+}
+
+/** In percent, or `miss-cost` to follow from what each volume's misses cost, or `undefined` for no gate. */
+export type ObpTarget = number | 'miss-cost' | undefined;
+
+/** What a policy is told of a request before its pages. The object is used again for the next one. */
+export interface RequestShape {
+  /** `DEMAND` or `STREAM`. */
+  intent: Intent;
+  /** The length of the sequential run that it ends, or its own. */
+  runPages: number;
+  /** What its volume's array takes to reach a page, and to pass one. */
+  missMs: number;
+  pageMs: number;
 }
 
 /** No call takes time in proportion to the cache's size. */
@@ -77,10 +103,15 @@ export interface Policy {
   readonly counters: Readonly<PolicyCounters>;
   gauges(): PolicyGauges;
 
-  /** A host reads the page. Returns its entry, or `NO_ENTRY` if the policy does not keep it. */
-  read(key: number): number;
-  /** A host writes the page, which is then dirty and in NVRAM. Returns its entry. */
-  write(key: number): number;
+  /** Comes before the pages of a host's request. */
+  beginRequest?(request: Readonly<RequestShape>): void;
+  /**
+   * The page is read, by default on a host's `DEMAND`. Returns its entry, or `NO_ENTRY` if the policy does not keep it.
+   * A simple policy takes the key alone, here and in `write`: it hears only demands, unless settings ask for more.
+   */
+  read(key: number, intent?: Intent): number;
+  /** A host writes the page, which is then dirty and in NVRAM, or clean for `WRITE_THROUGH`. Returns its entry. */
+  write(key: number, intent?: Intent): number;
 
   /** Looks without counting as an access. */
   find(key: number): number;
@@ -101,8 +132,7 @@ export interface Policy {
   clean(key: number): void;
   /** Sets N, from 1 up to the size at creation, and evicts to fit. Its time follows the size of the change. */
   resize(nvramPages: number): void;
-  /** Sets the OBP target in percent; `undefined` turns the gate off. */
-  setObpTarget(percent: number | undefined): void;
+  setObpTarget(target: ObpTarget): void;
   /** While held, no clean page is written into NVRAM, whatever the gate says. For the endurance budget. */
   holdAdmissions(held: boolean): void;
   /** Tells the trace's time to a policy that needs it. Only the simulator calls it. */
@@ -144,6 +174,8 @@ export interface PolicyOptions {
   readonly settings?: SettingTexts;
   /** The array behind a volume, where it is known. The answer changes as volumes come and go. */
   readonly geometryOf?: (volumeIndex: number) => ArrayGeometry | undefined;
+  /** What a read of the volume's array costs, before its first byte. That of a disk if left out. */
+  readonly missMsOf?: (volumeIndex: number) => number;
   /** Gives a policy a segment store with real bytes. The simulator has none. */
   readonly storeHost?: StoreHost;
 }
@@ -153,8 +185,10 @@ export interface PolicyDefinition {
   readonly name: string;
   readonly summary: string;
   readonly settings: Schema;
-  /** The OBP target in percent that applies unless `obp` is set; `undefined` for no gate. */
-  readonly defaultObp?: number;
+  /** What `obp=auto` stands for. */
+  readonly defaultObp?: ObpTarget;
+  /** True if `read-ahead=auto` and `bypass=auto` are on. The papers' policies have neither, unless given a size. */
+  readonly plansAhead?: boolean;
   /** True if it would not be safe in front of real data. */
   readonly simulatorOnly?: boolean;
   create(options: PolicyOptions): Policy;

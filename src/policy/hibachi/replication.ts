@@ -4,6 +4,7 @@
  *
  * A copy exists only in the policy's books: it takes room and counts hits, and the listener never hears of it.
  */
+import { DEMAND, type Intent } from '../contract/intent.js';
 import type { Arrival } from '../parts/caches.js';
 import type { Tiers } from '../parts/tiers.js';
 import { DRAM, NO_ENTRY } from '../contract/policy.js';
@@ -25,8 +26,9 @@ export class ReplicatingHibachi extends Hibachi {
     this.copied = this.links.newLists(1);
   }
 
-  override read(key: number): number {
-    const entry = super.read(key);
+  override read(key: number, intent: Intent = DEMAND): number {
+    const entry = super.read(key, intent);
+    if (intent !== DEMAND) return entry;
     if (this.hasCopy[entry]) this.links.moveLast(this.copied, entry);
     else if (this.tiers.isDirty(entry)) this.copy(entry);
     return entry;

@@ -5,6 +5,7 @@ import type { GhostSide } from '../parts/ghosts.js';
 import { HybridPolicy } from '../parts/hybrid-policy.js';
 import { LruCleanCache, LruDirtyCache } from '../parts/lru-caches.js';
 import type { Tiers } from '../parts/tiers.js';
+import type { Intent } from '../contract/intent.js';
 import { NO_ENTRY } from '../contract/policy.js';
 import type { PolicyGauges } from '../contract/policy.js';
 import { Links } from '../structures/links.js';
@@ -39,14 +40,14 @@ export class Hibachi extends HybridPolicy {
     return { ...super.gauges(), desiredCleanPages: this.adjustment.desiredCleanPages };
   }
 
-  override read(key: number): number {
-    const entry = super.read(key);
+  override read(key: number, intent?: Intent): number {
+    const entry = super.read(key, intent);
     this.ageIfDue();
     return entry;
   }
 
-  override write(key: number): number {
-    const entry = super.write(key);
+  override write(key: number, intent?: Intent): number {
+    const entry = super.write(key, intent);
     this.ageIfDue();
     return entry;
   }

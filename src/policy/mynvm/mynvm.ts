@@ -9,6 +9,7 @@ import { PAGE_BYTES } from '../../block/page.js';
 import { choice, orOff, percent, resolveSettings, size } from '../../base/setting.js';
 import type { Schema, Values } from '../../base/setting.js';
 import { Tiers } from '../parts/tiers.js';
+import { DEMAND, type Intent, PREFETCH, STREAM } from '../contract/intent.js';
 import { DRAM, NO_ENTRY } from '../contract/policy.js';
 import type { PolicyDefinition, PolicyGauges, PolicyOptions, SegmentStore, StorePlan } from '../contract/policy.js';
 import { bufferPagesOf, TIERED_SETTINGS, TieredPolicy } from '../tiered/tiered-policy.js';
@@ -65,13 +66,15 @@ class MyNvm extends TieredPolicy {
     return { ...gauges, cleanPages: gauges.cleanPages + this.store.pages };
   }
 
-  override read(key: number): number {
+  override read(key: number, intent: Intent = DEMAND): number {
+    if (intent !== DEMAND && intent !== STREAM) return this.fetchUnasked(key, intent);
     const { counters } = this;
     const { readHits, dramReadHits } = counters;
-    const wasSeen = this.seen?.touch(key) ?? true;
+    const wasSeen = intent === DEMAND && (this.seen?.touch(key) ?? true);
     const isStored = this.table.find(key) === NO_ENTRY && this.store.has(key);
-    const entry = super.read(key);
-    if (counters.dramReadHits === dramReadHits) this.admitted[entry] = Number(wasSeen || isStored);
+    const entry = super.read(key, intent);
+    if (entry !== NO_ENTRY && counters.dramReadHits === dramReadHits)
+      this.admitted[entry] = Number(wasSeen || isStored);
     if (isStored) {
       counters.readHits = readHits + 1;
       counters.nvramReadHits++;
@@ -79,9 +82,9 @@ class MyNvm extends TieredPolicy {
     return entry;
   }
 
-  override write(key: number): number {
+  override write(key: number, intent?: Intent): number {
     if (this.forgetStored(key) && this.table.find(key) === NO_ENTRY) this.counters.writeHits++;
-    return super.write(key);
+    return super.write(key, intent);
   }
 
   override forget(key: number): void {
@@ -120,12 +123,19 @@ class MyNvm extends TieredPolicy {
     const key = this.table.keyOf(entry);
     if (!store.has(key)) {
       const before = store.pages;
-      const isIn = this.admitted[entry] === 1 && gate.admits(1) && store.admit(key, entry);
+      const isIn = this.admitted[entry] === 1 && gate.admitsToFreeRoom() && store.admit(key, entry);
       for (let left = before + Number(isIn) - store.pages; left > 0; left--) gate.countRemoval();
-      if (isIn) gate.countInsert();
-      counters[isIn ? 'cleanAdmitted' : 'cleanRefused']++;
+      if (isIn) gate.countAdmission();
+      else counters.cleanRefused++;
     }
     this.evictClean(entry);
+  }
+
+  /** A prefetch earns a place in the store, and a guess does not. */
+  private fetchUnasked(key: number, intent: Intent): number {
+    const entry = super.read(key, intent);
+    if (intent === PREFETCH) this.admitted[entry] = 1;
+    return entry;
   }
 
   private forgetStored(key: number): boolean {

@@ -4,8 +4,9 @@
  *
  * After every call DRAM holds at most M pages and NVRAM at most N. During one, DRAM may hold one more.
  */
+import { DEMAND, type Intent, PREFETCH, READ_AHEAD, STREAM, WRITE_THROUGH } from '../contract/intent.js';
 import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
-import type { Policy, PolicyCounters, PolicyGauges, Tier } from '../contract/policy.js';
+import type { ObpTarget, Policy, PolicyCounters, PolicyGauges, Tier } from '../contract/policy.js';
 import type { PageTable } from '../structures/page-table.js';
 import { DEMOTED, PROMOTED, READ, WRITTEN_BACK } from './caches.js';
 import type { Arrival, CleanCache, DirtyCache } from './caches.js';
@@ -30,14 +31,17 @@ export class HybridPolicy implements Policy {
   }
 
   gauges(): PolicyGauges {
-    return { cleanPages: this.tiers.cleanPages, dirtyPages: this.tiers.dirtyPages, obp: this.gate.ratio };
+    const { cleanPages, dirtyPages } = this.tiers;
+    return { cleanPages, dirtyPages, obp: this.gate.ratio, obpTarget: this.gate.target };
   }
 
-  read(key: number): number {
-    this.counters.pageReads++;
+  read(key: number, intent: Intent = DEMAND): number {
     let entry = this.table.find(key);
+    if (intent === READ_AHEAD || intent === PREFETCH) return entry === NO_ENTRY ? this.fetchAhead(key, intent) : entry;
+    this.counters.pageReads++;
     if (entry === NO_ENTRY) {
       this.gate.countLookup();
+      if (intent === STREAM) return this.missInStream(key);
       entry = this.enter(key, true);
       this.onRead(entry);
       this.admit(entry);
@@ -50,7 +54,10 @@ export class HybridPolicy implements Policy {
       this.counters.nvramReadHits++;
       this.gate.countLookup();
     }
-    if (this.tiers.isDirty(entry)) {
+    const wasUnread = this.tiers.endUnread(entry, 'readAheadUsed');
+    if (intent === STREAM) {
+      if (wasUnread) this.passInStream(entry);
+    } else if (this.tiers.isDirty(entry)) {
       this.onRead(entry);
     } else {
       this.cleanCache.remove(entry, this.tiers.tierOf(entry));
@@ -60,8 +67,9 @@ export class HybridPolicy implements Policy {
     return entry;
   }
 
-  write(key: number): number {
+  write(key: number, intent: Intent = DEMAND): number {
     this.counters.pageWrites++;
+    if (intent === WRITE_THROUGH) return this.writeThrough(key);
     let entry = this.table.find(key);
     if (entry === NO_ENTRY) {
       entry = this.enter(key, true);
@@ -114,7 +122,7 @@ export class HybridPolicy implements Policy {
     let entry = this.table.find(key);
     if (entry !== NO_ENTRY) return entry;
     const tier = this.tiers.hasRoom(DRAM) ? DRAM : NVRAM;
-    if (tier === NVRAM && !(this.tiers.hasRoom(NVRAM) && this.gate.admits(1))) return NO_ENTRY;
+    if (tier === NVRAM && !(this.tiers.hasRoom(NVRAM) && this.gate.admitsToFreeRoom())) return NO_ENTRY;
     entry = this.enter(key, false);
     this.tiers.placeClean(entry, tier);
     this.cleanCache.add(entry, tier, READ);
@@ -147,8 +155,8 @@ export class HybridPolicy implements Policy {
     }
   }
 
-  setObpTarget(percent: number | undefined): void {
-    this.gate.setTarget(percent);
+  setObpTarget(target: ObpTarget): void {
+    this.gate.setTarget(target);
   }
 
   holdAdmissions(held: boolean): void {
@@ -165,6 +173,18 @@ export class HybridPolicy implements Policy {
 
   /** Any write of the page, before room is made for it. */
   protected onWrite(_entry: number): void {}
+
+  /** A stream's read of a page that is not cached. Returns its entry, if it is kept. */
+  protected missInStream(_key: number): number {
+    return NO_ENTRY;
+  }
+
+  /** A stream has read a page that was fetched ahead for it, which is now the first to go. */
+  protected passInStream(entry: number): void {
+    const tier = this.tiers.tierOf(entry);
+    this.cleanCache.remove(entry, tier);
+    this.cleanCache.add(entry, tier, WRITTEN_BACK);
+  }
 
   /** The clean page to evict when the cache is full, or `NO_ENTRY` to evict from the dirty cache. */
   protected cleanVictim(): number {
@@ -206,6 +226,7 @@ export class HybridPolicy implements Policy {
       } else if (this.gate.allowsSwap() && this.cleanCache.deservesDram(entry, arrival)) {
         tiers.move(entry, DRAM);
         this.demote();
+        this.gate.countSwap();
       }
     }
     this.cleanCache.add(entry, tiers.tierOf(entry), arrival);
@@ -227,11 +248,11 @@ export class HybridPolicy implements Policy {
     while (tiers.isFull) {
       const victim = this.cleanVictim();
       const freesDram = victim !== NO_ENTRY && tiers.tierOf(victim) === DRAM;
-      if (!freesDram && !this.gate.admits(2)) break;
+      if (!freesDram && !this.gate.admitsByEviction(this.table.keyOf(this.cleanCache.coldestInDram()))) break;
       this.evict(victim);
     }
     if (tiers.hasRoom(DRAM)) return;
-    if (tiers.hasRoom(NVRAM) && this.gate.admits(1)) {
+    if (tiers.hasRoom(NVRAM) && this.gate.admitsToFreeRoom()) {
       this.demote();
     } else {
       this.counters.cleanRefused++;
@@ -239,14 +260,38 @@ export class HybridPolicy implements Policy {
     }
   }
 
-  private enter(key: number, accessed: boolean): number {
+  protected enter(key: number, accessed: boolean): number {
     const entry = this.table.add(key);
     this.onEnter(entry, key, accessed);
     return entry;
   }
 
+  private fetchAhead(key: number, intent: Intent): number {
+    const entry = this.enter(key, false);
+    this.gate.countFetchAhead();
+    if (intent === READ_AHEAD) this.tiers.markUnread(entry);
+    this.admit(entry);
+    return entry;
+  }
+
+  /** The array has the page already, so it enters as a missed read does, and the gate has its say. */
+  private writeThrough(key: number): number {
+    this.clean(key);
+    let entry = this.table.find(key);
+    if (entry === NO_ENTRY) {
+      entry = this.enter(key, false);
+    } else {
+      this.counters.writeHits++;
+      this.liftClean(entry);
+    }
+    this.admit(entry);
+    return entry;
+  }
+
+  /** For a page whose content is being replaced. */
   private liftClean(entry: number): void {
     this.cleanCache.remove(entry, this.tiers.tierOf(entry));
+    this.tiers.endUnread(entry, 'readAheadWasted');
     this.tiers.lift(entry);
   }
 

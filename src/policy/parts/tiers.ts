@@ -3,7 +3,7 @@
  * listener in step. It holds no order and makes no choice.
  */
 import { DRAM, NO_ENTRY, NVRAM, zeroCounters } from '../contract/policy.js';
-import type { PolicyListener, PolicyOptions, Tier } from '../contract/policy.js';
+import type { ObpTarget, PolicyListener, PolicyOptions, Tier } from '../contract/policy.js';
 import { PageTable } from '../structures/page-table.js';
 import { ObpGate } from './obp-gate.js';
 import { announceWriteBack } from './write-back.js';
@@ -13,6 +13,9 @@ const IN_TRANSIT = 0;
 const CLEAN_IN_DRAM = 1;
 const CLEAN_IN_NVRAM = 2;
 const DIRTY = 3;
+const PLACE_MASK = 3;
+/** Beside the place: the page was read ahead, and no host has read it since. */
+const UNREAD = 4;
 
 export class Tiers {
   readonly counters = zeroCounters();
@@ -32,11 +35,11 @@ export class Tiers {
   dirtyPages = 0;
   private readonly listener: PolicyListener;
 
-  constructor(options: PolicyOptions, defaultObp?: number) {
+  constructor(options: PolicyOptions, defaultObp?: ObpTarget) {
     for (const pages of [options.dramPages, options.nvramPages]) {
       if (!Number.isInteger(pages) || pages < 1) throw new RangeError(`a tier cannot hold ${pages} pages`);
     }
-    this.gate = new ObpGate(this.counters, options.settings, defaultObp);
+    this.gate = new ObpGate(this.counters, options, defaultObp);
     this.listener = options.listener;
     this.dramPages = options.dramPages;
     this.maxNvramPages = this.nvramPages = options.nvramPages;
@@ -58,11 +61,29 @@ export class Tiers {
   }
 
   tierOf(entry: number): Tier {
-    return this.table.tagOf(entry) === CLEAN_IN_DRAM ? DRAM : NVRAM;
+    return (this.table.tagOf(entry) & PLACE_MASK) === CLEAN_IN_DRAM ? DRAM : NVRAM;
   }
 
   isDirty(entry: number): boolean {
     return this.table.tagOf(entry) === DIRTY;
+  }
+
+  isUnread(entry: number): boolean {
+    return this.table.tagOf(entry) >= UNREAD;
+  }
+
+  markUnread(entry: number): void {
+    this.table.setTag(entry, this.table.tagOf(entry) | UNREAD);
+    this.counters.readAheadPages++;
+  }
+
+  /** If the page was read ahead and is still unread, counts how that ended and returns true. */
+  endUnread(entry: number, outcome: 'readAheadUsed' | 'readAheadWasted'): boolean {
+    const tag = this.table.tagOf(entry);
+    if (tag < UNREAD) return false;
+    this.table.setTag(entry, tag & PLACE_MASK);
+    this.counters[outcome]++;
+    return true;
   }
 
   /** The page's entry if it is dirty, else `NO_ENTRY`. */
@@ -74,14 +95,12 @@ export class Tiers {
   /** For a page in transit, as a new entry of the table is. */
   placeClean(entry: number, tier: Tier): void {
     this.cleanPages++;
+    this.table.setTag(entry, this.table.tagOf(entry) | (tier === DRAM ? CLEAN_IN_DRAM : CLEAN_IN_NVRAM));
     if (tier === DRAM) {
-      this.table.setTag(entry, CLEAN_IN_DRAM);
       this.dramUsed++;
     } else {
-      this.table.setTag(entry, CLEAN_IN_NVRAM);
       this.nvramUsed++;
-      this.gate.countInsert();
-      this.counters.cleanAdmitted++;
+      this.gate.countAdmission();
     }
   }
 
@@ -96,10 +115,11 @@ export class Tiers {
   /** Frees the page's room and leaves it in transit. */
   lift(entry: number): void {
     const tag = this.table.tagOf(entry);
-    this.table.setTag(entry, IN_TRANSIT);
-    if (tag === DIRTY) this.dirtyPages--;
+    const place = tag & PLACE_MASK;
+    this.table.setTag(entry, IN_TRANSIT | (tag & UNREAD));
+    if (place === DIRTY) this.dirtyPages--;
     else this.cleanPages--;
-    if (tag === CLEAN_IN_DRAM) {
+    if (place === CLEAN_IN_DRAM) {
       this.dramUsed--;
     } else {
       this.nvramUsed--;
@@ -115,6 +135,7 @@ export class Tiers {
   }
 
   drop(entry: number): void {
+    this.endUnread(entry, 'readAheadWasted');
     this.lift(entry);
     this.listener.dropped(entry);
     this.table.remove(entry);

@@ -9,13 +9,30 @@
 import type { SettingTexts } from '../../base/setting.js';
 import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../block/page.js';
-import { DEMAND, type Intent, STREAM, WRITE_THROUGH } from '../contract/intent.js';
-import { NO_ENTRY, type Policy, type PolicyDefinition, type PolicyOptions } from '../contract/policy.js';
-import { obpTargetOf } from '../parts/obp-gate.js';
+import { DEMAND, type Intent, STREAM } from '../contract/intent.js';
+import type { Policy, PolicyDefinition, PolicyOptions, RequestShape } from '../contract/policy.js';
+import { DISK_MISS_MS, obpTargetOf, SOLID_STATE_MISS_MS } from '../parts/obp-gate.js';
+import { RecentBlocks } from '../structures/recent-blocks.js';
+import { type KeyRange, ReadAhead } from './read-ahead.js';
 import type { PlannerSettings } from './settings.js';
 import { Streams } from './streams.js';
 
-const STREAM_UNIT_BYTES = 4 * 2 ** 20;
+export type { KeyRange };
+
+const MIB = 2 ** 20;
+const STREAM_UNIT_BYTES = 4 * MIB;
+/** With no stripes to fill, a stream's write of this size gains nothing by waiting for more. */
+const LONG_WRITE_BYTES = MIB / 2;
+/** With `bypass=auto`, a run is a stream once it is this share of the cache, within the two bounds. */
+const READ_STREAM_SHARE = 1 / 4;
+const WRITE_STREAM_SHARE = 1 / 2;
+const MIN_STREAM_BYTES = 4 * MIB;
+const MAX_STREAM_BYTES = 64 * MIB;
+/** Where runs of reads have been is remembered for one cache's worth, in at most this many blocks. */
+const TRAIL_BLOCKS = 8192;
+/** A disk passes a page in this time. A faster array is taken to pass `PAGES_PER_MISS` in the time of a miss. */
+const DISK_PAGE_MS = 0.0205;
+const PAGES_PER_MISS = 50;
 
 export interface VolumeTraits {
   readonly sizeBytes: number;
@@ -25,12 +42,7 @@ export interface VolumeTraits {
   readonly settings: PlannerSettings;
 }
 
-export interface KeyRange {
-  readonly firstKey: number;
-  readonly endKey: number;
-}
-
-export interface PlannerOptions extends Omit<PolicyOptions, 'geometryOf'> {
+export interface PlannerOptions extends Omit<PolicyOptions, 'geometryOf' | 'missMsOf'> {
   /** Cheap, and always current. `undefined` for a volume that is not served. */
   readonly traitsOf: (volumeIndex: number) => VolumeTraits | undefined;
   /** The unit of a stream where the array's stripe is not known. */
@@ -41,12 +53,27 @@ export class Planner {
   /** For all that is not a request: looking pages up, cleaning, restoring, forgetting, resizing. */
   readonly policy: Policy;
   private readonly streams: { reads: Streams; writes: Streams }[] = [];
+  private readonly readAhead: ReadAhead;
+  private readonly cacheBytes: number;
+  private readonly trail: RecentBlocks;
+  private readonly trailBlockBytes: number;
+  private readonly shape: RequestShape = { intent: DEMAND, runPages: 1, missMs: 0, pageMs: 0 };
+  /** The read at hand, and `readAheadUsed` before it. */
+  private readonly reading = { volumeIndex: 0, offsetBytes: 0, endByte: 0, usedBefore: 0 };
 
   constructor(
     private readonly definition: PolicyDefinition,
     private readonly options: PlannerOptions,
   ) {
-    this.policy = definition.create({ ...options, geometryOf: (index) => options.traitsOf(index)?.geometry });
+    this.policy = definition.create({
+      ...options,
+      geometryOf: (index) => options.traitsOf(index)?.geometry,
+      missMsOf: (index) => missMsOf(options.traitsOf(index)),
+    });
+    this.cacheBytes = (options.dramPages + options.nvramPages) * PAGE_BYTES;
+    this.readAhead = new ReadAhead(this.policy, options.dramPages + options.nvramPages);
+    this.trailBlockBytes = MIB * Math.ceil(this.cacheBytes / TRAIL_BLOCKS / MIB);
+    this.trail = new RecentBlocks(this.cacheBytes / this.trailBlockBytes);
   }
 
   /** Call it when a setting or a volume's traits have changed. The policy's own settings need a new planner. */
@@ -57,16 +84,26 @@ export class Planner {
   /** Forgets what was learnt of a volume, whose index may pass to another. */
   forgetVolume(volumeIndex: number): void {
     delete this.streams[volumeIndex];
+    this.readAhead.forgetVolume(volumeIndex);
   }
 
   /** `DEMAND` or `STREAM`. */
   beginRead(volumeIndex: number, offsetBytes: number, lengthBytes: number): Intent {
-    return this.intentOf('reads', volumeIndex, offsetBytes, lengthBytes);
+    const { reading } = this;
+    reading.volumeIndex = volumeIndex;
+    reading.offsetBytes = offsetBytes;
+    reading.endByte = offsetBytes + lengthBytes;
+    reading.usedBefore = this.policy.counters.readAheadUsed;
+    const { reads } = this.streamsOf(volumeIndex);
+    const traits = this.options.traitsOf(volumeIndex);
+    const isLong = reads.extend(offsetBytes, lengthBytes) > this.streamBytes(traits, READ_STREAM_SHARE);
+    if (reads.runRequests > 1) this.followTrail(reads);
+    return this.announce(traits, reads, isLong && !reads.isRepeat);
   }
 
   /** Returns the page's entry, or `NO_ENTRY` if it is not to be kept. */
   read(key: number, intent: Intent): number {
-    return intent === STREAM ? this.policy.find(key) : this.policy.read(key);
+    return this.policy.read(key, intent);
   }
 
   /**
@@ -74,25 +111,38 @@ export class Planner {
    * first missing page to its last, which is empty if all were hits. The plan covers that span and lies in the volume.
    */
   planFetch(firstKey: number, endKey: number): KeyRange | undefined {
-    return firstKey < endKey ? { firstKey, endKey } : undefined;
+    const { volumeIndex, offsetBytes, endByte, usedBefore } = this.reading;
+    if (firstKey >= endKey && this.policy.counters.readAheadUsed === usedBefore) return undefined;
+    const missing = firstKey < endKey ? { firstKey, endKey } : undefined;
+    const volume = this.options.traitsOf(volumeIndex);
+    const setting = volume?.settings['read-ahead'];
+    if (!volume || setting === undefined || (setting === 'auto' && !this.definition.plansAhead)) return missing;
+    const asked = {
+      firstKey: pageKey(volumeIndex, pageAt(offsetBytes)),
+      endKey: pageKey(volumeIndex, pageAfter(endByte)),
+    };
+    const streams = this.streamsOf(volumeIndex).reads;
+    return this.readAhead.plan({ asked, missing, shape: this.shape, streams, volume }, setting);
   }
 
   /** `DEMAND` or `STREAM`. */
   beginWrite(volumeIndex: number, offsetBytes: number, lengthBytes: number): Intent {
-    return this.intentOf('writes', volumeIndex, offsetBytes, lengthBytes);
+    const { writes } = this.streamsOf(volumeIndex);
+    const traits = this.options.traitsOf(volumeIndex);
+    const isLong = writes.extend(offsetBytes, lengthBytes) > this.streamBytes(traits, WRITE_STREAM_SHARE);
+    return this.announce(traits, writes, isLong);
   }
 
   /** The page is then dirty, unless the intent is `WRITE_THROUGH`. Returns its entry, or `NO_ENTRY`. */
   write(key: number, intent: Intent): number {
-    const entry = this.policy.write(key);
-    if (intent !== WRITE_THROUGH) return entry;
-    this.policy.clean(key);
-    return this.policy.find(key) === entry ? entry : NO_ENTRY;
+    return this.policy.write(key, intent);
   }
 
   /** The part of a stream's write that covers whole stripes. It goes straight to the array, and may be empty. */
   wholeStripes(volumeIndex: number, offsetBytes: number, lengthBytes: number): [fromByte: number, toByte: number] {
-    const geometry = this.streamGeometry(volumeIndex);
+    const isStriped = this.options.traitsOf(volumeIndex)?.geometry ?? this.options.streamUnitBytes;
+    const geometry =
+      !isStriped && lengthBytes >= LONG_WRITE_BYTES ? unitsOf(PAGE_BYTES) : this.streamGeometry(volumeIndex);
     const fromByte = stripeStart(geometry, offsetBytes + stripeBytes(geometry) - 1);
     const toByte = stripeStart(geometry, offsetBytes + lengthBytes);
     return fromByte < toByte ? [fromByte, toByte] : [offsetBytes, offsetBytes];
@@ -109,11 +159,34 @@ export class Planner {
     }
   }
 
-  private intentOf(side: 'reads' | 'writes', volumeIndex: number, offsetBytes: number, lengthBytes: number): Intent {
-    const bypass = this.options.traitsOf(volumeIndex)?.settings.bypass;
-    if (bypass === undefined) return DEMAND;
-    const streams = (this.streams[volumeIndex] ??= { reads: new Streams(), writes: new Streams() });
-    return streams[side].extend(offsetBytes, lengthBytes) > bypass ? STREAM : DEMAND;
+  private streamsOf(volumeIndex: number): { reads: Streams; writes: Streams } {
+    return (this.streams[volumeIndex] ??= { reads: new Streams(), writes: new Streams() });
+  }
+
+  private announce(traits: VolumeTraits | undefined, streams: Streams, isStream: boolean): Intent {
+    const { shape } = this;
+    shape.intent = isStream ? STREAM : DEMAND;
+    shape.runPages = Math.max(1, pageAfter(streams.runBytes));
+    shape.missMs = missMsOf(traits);
+    shape.pageMs = Math.min(DISK_PAGE_MS, shape.missMs / PAGES_PER_MISS);
+    this.policy.beginRequest?.(shape);
+    return shape.intent;
+  }
+
+  /** The length past which a run is a stream. */
+  private streamBytes(traits: VolumeTraits | undefined, autoShare: number): number {
+    const bypass = traits?.settings.bypass;
+    if (bypass !== 'auto') return bypass ?? Infinity;
+    if (!this.definition.plansAhead) return Infinity;
+    return Math.max(MIN_STREAM_BYTES, Math.min(MAX_STREAM_BYTES, this.cacheBytes * autoShare));
+  }
+
+  /** A run that comes where one came less than a cache's worth ago is worth keeping, however long it is. */
+  private followTrail(reads: Streams): void {
+    const { volumeIndex, offsetBytes, endByte } = this.reading;
+    for (let block = Math.ceil(offsetBytes / this.trailBlockBytes); block * this.trailBlockBytes < endByte; block++) {
+      reads.noteTrail(this.trail.visit(pageKey(volumeIndex, block)));
+    }
   }
 
   private streamGeometry(volumeIndex: number): ArrayGeometry {
@@ -122,8 +195,18 @@ export class Planner {
     if (geometry && stripeBytes(geometry) % PAGE_BYTES === 0) {
       return { ...geometry, offsetBytes: pageAfter(geometry.offsetBytes) * PAGE_BYTES };
     }
-    return { level: 0, chunkBytes: this.options.streamUnitBytes ?? STREAM_UNIT_BYTES, dataDisks: 1, offsetBytes: 0 };
+    return unitsOf(this.options.streamUnitBytes ?? STREAM_UNIT_BYTES);
   }
+}
+
+function unitsOf(chunkBytes: number): ArrayGeometry {
+  return { level: 0, chunkBytes, dataDisks: 1, offsetBytes: 0 };
+}
+
+function missMsOf(traits: VolumeTraits | undefined): number {
+  const cost = traits?.settings['miss-cost'] ?? 'auto';
+  if (cost !== 'auto') return cost;
+  return traits?.solidState && !traits.geometry ? SOLID_STATE_MISS_MS : DISK_MISS_MS;
 }
 
 function stripeStart(geometry: ArrayGeometry, offsetBytes: number): number {

@@ -82,6 +82,13 @@ export class DirtyStripes {
     return (pages * pages * idle * writtenOnce * Math.sqrt(writtenOnce)) / (members * members);
   }
 
+  /** The seeks that a page of the stripe saves by waiting for one more dirty page, if writes come as they last did. */
+  worth(stripe: number): number {
+    const at = stripe * WORDS;
+    const idle = ((this.now - this.records[at + LAST_WRITE]) >>> 0) + 1;
+    return (2 * this.table.tagOf(stripe)) / (this.records[at + PAGES] * idle);
+  }
+
   /** Goes round all stripes, one a call. */
   nextInTurn(): number {
     const stripe = this.ring.first(this.everyStripe);

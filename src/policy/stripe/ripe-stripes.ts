@@ -33,6 +33,8 @@ export class RipeStripes implements DirtyCache {
   private readonly shortlist: Shortlist;
   private readonly sweep: DrainSweep;
   private readonly neighbourFactor: number;
+  private worth = 0;
+  private looksLeft = 0;
 
   static listsFor(tiers: Tiers): number {
     return tiers.maxNvramPages;
@@ -68,7 +70,17 @@ export class RipeStripes implements DirtyCache {
     this.stripes.remove(entry);
   }
 
+  /** Seeks saved for each page and each newly dirty page, by keeping the ripest stripe. Looked at only now and then. */
+  leastWorth(): number {
+    if (--this.looksLeft < 0) {
+      this.looksLeft = 256;
+      this.worth = this.stripes.worth(this.shortlist.ripest());
+    }
+    return this.worth;
+  }
+
   takeNext(): number[] {
+    this.looksLeft = 0;
     const ripest = this.shortlist.ripest();
     return this.takeAround(ripest, this.stripes.ripeness(ripest) / this.neighbourFactor);
   }

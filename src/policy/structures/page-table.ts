@@ -94,6 +94,15 @@ export class PageTable {
     this.size--;
   }
 
+  /** Takes time in proportion to the most entries that it has held since the last time. */
+  clear(): void {
+    const { records } = this;
+    for (let at = 0; at < this.highWater * WORDS; at += WORDS) {
+      this.heads[bucketOf(records[at + LOW], records[at + HIGH] & HIGH_MASK, this.scale)] = 0;
+    }
+    this.size = this.highWater = this.freeList = 0;
+  }
+
   keyOf(entry: number): number {
     const at = entry * WORDS;
     return (this.records[at + HIGH] & HIGH_MASK) * 2 ** 32 + (this.records[at + LOW] >>> 0);

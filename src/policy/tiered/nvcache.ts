@@ -2,7 +2,7 @@
 import { decimal, onOff, resolveSettings } from '../../base/setting.js';
 import type { Schema, Values } from '../../base/setting.js';
 import { READ } from '../parts/caches.js';
-import { DEFAULT_OBP } from '../parts/obp-gate.js';
+import { PAPER_OBP } from '../parts/obp-gate.js';
 import { Tiers } from '../parts/tiers.js';
 import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
 import type { PolicyDefinition, PolicyOptions } from '../contract/policy.js';
@@ -31,7 +31,7 @@ class NvCache extends TieredPolicy {
   private readonly smallBypass: boolean;
 
   constructor(options: PolicyOptions, settings: Values<typeof NVCACHE_SETTINGS>) {
-    super(new Tiers(options, DEFAULT_OBP), settings['write-buffer'], settings['run-threshold']);
+    super(new Tiers(options, PAPER_OBP), settings['write-buffer'], settings['run-threshold']);
     this.counts = new Uint8Array(this.entryLimit);
     this.readAt = new Uint32Array(this.entryLimit);
     this.windowReads = Math.min(2 ** 31, settings['lfru-window'] * this.tiers.totalPages);
@@ -86,6 +86,6 @@ export const nvcache: PolicyDefinition = {
   name: 'nvcache',
   summary: 'LRU in DRAM; NVRAM admits under OBP, and evicts the least frequent of the pages not reused lately',
   settings: NVCACHE_SETTINGS,
-  defaultObp: DEFAULT_OBP,
+  defaultObp: PAPER_OBP,
   create: (options) => new NvCache(options, resolveSettings(NVCACHE_SETTINGS, options.settings)),
 };

@@ -80,7 +80,7 @@ export class TieredPolicy extends HybridPolicy {
   /** DRAM's least recent page moves to NVRAM if it may, and leaves if not. */
   protected spill(): void {
     const entry = this.cleanCache.coldestInDram();
-    if (!this.makeRoomInNvram()) return this.evictClean(entry);
+    if (!this.makeRoomInNvram(entry)) return this.evictClean(entry);
     this.cleanCache.remove(entry, DRAM);
     this.tiers.move(entry, NVRAM);
     this.cleanCache.add(entry, NVRAM, DEMOTED);
@@ -88,17 +88,17 @@ export class TieredPolicy extends HybridPolicy {
 
   /** Puts a missed page straight into NVRAM. False if it may not go there. */
   protected admitToNvram(entry: number): boolean {
-    if (!this.makeRoomInNvram()) return false;
+    if (!this.makeRoomInNvram(entry)) return false;
     this.tiers.placeClean(entry, NVRAM);
     this.cleanCache.add(entry, NVRAM, READ);
     return true;
   }
 
   /** For one clean page, if the gate lets it in. */
-  private makeRoomInNvram(): boolean {
+  private makeRoomInNvram(entry: number): boolean {
     const hasRoom = this.tiers.hasRoom(NVRAM);
-    if (hasRoom && this.gate.admits(1)) return true;
-    const victim = !hasRoom && this.gate.admits(2) ? this.nvramVictim(false) : NO_ENTRY;
+    if (hasRoom && this.gate.admitsToFreeRoom()) return true;
+    const victim = !hasRoom && this.gate.admitsByEviction(this.table.keyOf(entry)) ? this.nvramVictim(false) : NO_ENTRY;
     if (victim === NO_ENTRY) this.counters.cleanRefused++;
     else this.evictClean(victim);
     return victim !== NO_ENTRY;
