@@ -182,9 +182,13 @@ describe('a cache', () => {
   it('of a newer format is refused, unchanged', async () => {
     const { cache } = await dirtyCache();
     for (const at of [0, decodeSuperblock(bytesOf(cache, 0, SUPERBLOCK_BYTES)).copyBytes]) {
-      overwrite(cache, at, encodeSuperblock({ ...decodeSuperblock(bytesOf(cache, at, SUPERBLOCK_BYTES)), version: 2 }));
+      overwrite(
+        cache,
+        at,
+        encodeSuperblock({ ...decodeSuperblock(bytesOf(cache, at, SUPERBLOCK_BYTES)), version: 99 }),
+      );
     }
-    await expectRefusal(['serve', cache], [/version 2|format 2/, /newer|upgrade/i], { untouched: [cache] });
+    await expectRefusal(['serve', cache], [/(version|format) 99/, /newer|upgrade/i], { untouched: [cache] });
     await expectRefusal(['format', cache, '--force'], [/--discard-dirty/], { untouched: [cache] });
   });
 
