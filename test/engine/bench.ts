@@ -1,4 +1,7 @@
 // A test bench of fake devices in virtual time, for stories about one engine.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
 import { it } from 'vitest';
 import { BlockError, HibachiError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';
@@ -36,6 +39,16 @@ export class Bench extends Machine {
       await bench.run(bench.engine.attach(bench.backing(name), { name }));
       bench.arrays.get(name).device.calls.length = 0;
     }
+    return bench;
+  }
+
+  /** Stopped. fixtures/format-1.img.gz is a cache as format version 1 wrote it: never make it anew. */
+  static async fromFormat1(media) {
+    const bench = await Bench.create({ media, volumes: {} });
+    await bench.end('stop');
+    bench.nvram.writeDurably(0, gunzipSync(readFileSync(join(import.meta.dirname, 'fixtures', 'format-1.img.gz'))));
+    bench.addArray('a', { sizeBytes: 30 * 2 ** 40 });
+    bench.addArray('b', { sectorBytes: 4096 });
     return bench;
   }
 
@@ -112,6 +125,18 @@ export class Bench extends Machine {
 
   setFault(faults, name = 'a') {
     this.arrays.get(name).faults = faults;
+  }
+
+  /** Makes the array a disk that takes this long for each read or write, one after another. */
+  serveOneAtATime(eachMs, name = 'a') {
+    const { device } = this.arrays.get(name);
+    const start = device.start.bind(device);
+    let freeAtMs = 0;
+    device.latencyMs = 0;
+    device.start = (kind, ...rest) => {
+      freeAtMs = Math.max(freeAtMs, this.world.now) + (kind === 'flush' ? 0 : eachMs);
+      return this.world.sleep(freeAtMs - this.world.now).then(() => start(kind, ...rest));
+    };
   }
 
   /** The slot whose data starts with this value. */

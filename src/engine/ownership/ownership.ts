@@ -8,9 +8,10 @@ import { mix32 } from '../../base/random.js';
 import { type Completion, ignore } from '../../base/steps.js';
 import type { Backing, BackingIdentity, ReadableDevice } from '../../block/backing.js';
 import type { HostClaim, HostClaims } from '../../block/host-claim.js';
+import { findLandmarks } from '../../block/landmarks.js';
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import { type Catalog, MAX_WITNESS_BYTES, type VolumeRecord } from '../../store/store.js';
-import { findPlaces, type Places, Reading, scatteredPages } from './places.js';
+import { type Places, placesOf, Reading, scatteredPages } from './places.js';
 import { ConflictError, type Evidence, judge } from './verdict.js';
 import { type Change, isSample, Kind, Witnesses } from './witnesses.js';
 
@@ -110,7 +111,7 @@ export class Ownership {
 
   /** The backing's writes must all be flushed. */
   async survey(backing: Backing, { reading, claim, conflict }: Examination): Promise<Survey> {
-    const places = await findPlaces(backing, this.options.edgeBytes);
+    const places = await this.findPlaces(backing);
     const samples = [...this.witnesses.places()].filter(([, kind]) => isSample(kind));
     const scattered = samples.length > 0 ? [] : scatteredPages(backing.info.sizeBytes, SCATTERED_WITNESSES);
     const kinds = new Map([...scattered.map((page) => [page, Kind.Read] as const), ...samples, ...places.kinds]);
@@ -191,13 +192,7 @@ export class Ownership {
    * as many as write-back has earned, or all that it has in mind before a stop.
    */
   async gather(array: WitnessSource, isDirty: (page: number) => boolean, stopping: boolean): Promise<void> {
-    if (this.placesAreStale) {
-      this.placesAreStale = false;
-      this.places = await findPlaces(array, this.options.edgeBytes).catch((error) => {
-        this.placesAreStale = true;
-        throw error;
-      });
-    }
+    if (this.placesAreStale) this.places = await this.findPlaces(array);
     const known = this.witnesses.places();
     const isWanted = (page: number): boolean =>
       !known.has(page) && isDirty(page) && (page + 1) * PAGE_BYTES <= array.info.sizeBytes;
@@ -228,6 +223,17 @@ export class Ownership {
     });
     this.claiming = claiming;
     return work;
+  }
+
+  /** While a partition table cannot be read, the places that it gave before stay. */
+  private async findPlaces(device: ReadableDevice): Promise<Places> {
+    this.placesAreStale = false;
+    const landmarks = await findLandmarks(device).catch(ignore);
+    const places = placesOf(landmarks ?? { starts: [], tables: [] }, device.info.sizeBytes, this.options.edgeBytes);
+    if (landmarks) return places;
+    this.placesAreStale = true;
+    for (const [page, kind] of this.witnesses.places()) if (!isSample(kind)) places.kinds.set(page, kind);
+    return places;
   }
 
   private async findChanges(reading: Reading): Promise<readonly number[]> {

@@ -1,7 +1,7 @@
 /** Which pages of an array make good witnesses, and reading them in few requests. */
 import { mix32 } from '../../base/random.js';
 import type { ReadableDevice } from '../../block/backing.js';
-import { findLandmarks } from '../../block/landmarks.js';
+import type { Landmarks } from '../../block/landmarks.js';
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import { allocateAligned } from '../../linux/aligned.js';
 import { slice } from '../../linux/scratch.js';
@@ -25,9 +25,8 @@ export interface Places {
 }
 
 /** Where another user of the array would write: its two ends, and the start of each partition and logical volume. */
-export async function findPlaces(device: ReadableDevice, edgeBytes: number): Promise<Places> {
-  const { starts, tables } = await findLandmarks(device);
-  const pages = pageAt(device.info.sizeBytes);
+export function placesOf({ starts, tables }: Landmarks, sizeBytes: number, edgeBytes: number): Places {
+  const pages = pageAt(sizeBytes);
   const edgePages = pageAt(edgeBytes);
   const kinds = new Map<number, Kind>();
   const add = (page: number, kind: Kind): void => {
