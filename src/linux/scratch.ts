@@ -1,4 +1,5 @@
 import { allocateAligned } from './aligned.js';
+import { native } from './native.js';
 import { PAGE_BYTES } from '../block/page.js';
 
 /** Lends aligned buffers in powers of two of a page, and keeps a bounded number of bytes for the next borrower. */
@@ -18,7 +19,8 @@ export class Scratch {
   }
 
   give(buffer: Uint8Array): void {
-    if (this.spareBytes + buffer.length > this.keepBytes) return;
+    // The garbage collector would take its time, and the process would outgrow the memory that it says it needs.
+    if (this.spareBytes + buffer.length > this.keepBytes) return void native().releaseMemory(buffer);
     this.spareBytes += buffer.length;
     (this.spare[orderOf(buffer.length / PAGE_BYTES)] ??= []).push(buffer);
   }
