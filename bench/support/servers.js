@@ -26,8 +26,6 @@ export async function output(program, args) {
   }
 }
 
-const hibachi = (...args) => output(process.execPath, [HIBACHI, ...args]);
-
 class Server {
   constructor(name, child) {
     Object.assign(this, { name, child });
@@ -90,17 +88,32 @@ class Lab {
     return Object.assign(server, { uri: `nbd+unix:///?socket=${socket}` });
   }
 
-  /** A new cache on `medium`, served with default settings but for `flags`. `status()` asks the server. */
-  async hibachi({ name = 'hibachi', backing, cacheBytes, medium = MEDIA.disk, flags = [], nodeFlags = [], env }) {
+  /** A new cache on `medium`, served with default settings but for `flags`. `main` may be another build's program. */
+  async hibachi({
+    name = 'hibachi',
+    backing,
+    cacheBytes,
+    medium = MEDIA.disk,
+    flags = [],
+    nodeFlags = [],
+    env,
+    main = HIBACHI,
+  }) {
+    const hibachi = (...args) => output(process.execPath, [main, ...args]);
     const folder = this.folder(medium);
     const [cache, socket] = [join(folder, 'cache'), join(folder, 'nbd.sock')];
-    const volatile = medium === MEDIA.tmpfs ? ['--volatile'] : [];
+    const volatile =
+      medium === MEDIA.tmpfs && (await hibachi('format', '--help')).includes('--volatile') ? ['--volatile'] : [];
     await hibachi('format', cache, '--size', String(cacheBytes), '--backing', backing, ...volatile);
-    const args = [...nodeFlags, HIBACHI, 'serve', cache, '--nbd', `unix:${socket}`, ...volatile, ...flags];
-    const server = await this.start(name, process.execPath, args, (printed) => printed.includes('nbd+unix://'), env);
+    const args = [...nodeFlags, main, 'serve', cache, '--nbd', `unix:${socket}`, ...volatile, ...flags];
     const status = async () => JSON.parse(await hibachi('status', cache, '--json'));
     const drain = () => hibachi('flush', cache);
-    return Object.assign(server, { uri: `nbd+unix:///?socket=${socket}`, cache, status, drain });
+    const command = (verb, ...rest) => hibachi(verb, cache, ...rest);
+    const serve = async () => {
+      const server = await this.start(name, process.execPath, args, (printed) => printed.includes('nbd+unix://'), env);
+      return Object.assign(server, { uri: `nbd+unix:///?socket=${socket}`, cache, status, drain, command, serve });
+    };
+    return serve();
   }
 
   async close() {
