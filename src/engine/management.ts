@@ -89,7 +89,7 @@ export interface VolumeStatus extends StoredVolumeStatus, VolumeCounters {
   readonly lost: readonly ByteRange[];
 }
 
-export interface EngineStatus extends StoredStatus, PolicyCounters, Pick<PolicyGauges, 'obp'> {
+export interface EngineStatus extends StoredStatus, PolicyCounters, Pick<PolicyGauges, 'obp' | 'obpTarget'> {
   readonly policy: string;
   readonly dramBytes: number;
   /** The policy's share: the slots less the reserve. */

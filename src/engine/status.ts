@@ -33,12 +33,13 @@ export function engineStatus(
   settings: SettingTexts,
 ): EngineStatus {
   const [usage, volumes] = [store.usage(), all.map(volumeStatus)];
-  const { cleanPages, desiredCleanPages, obp } = placement.policy.gauges();
+  const { cleanPages, desiredCleanPages, obp, obpTarget } = placement.policy.gauges();
   const { state, failure } = store.health;
   return {
     ...storedStatus(usage, store.catalog, volumes),
     ...placement.counters(),
     obp,
+    obpTarget,
     policy: settings.policy.trim().toLowerCase(),
     dramBytes: placement.dramPages * PAGE_BYTES,
     nvramBytes: placement.nvramPages * PAGE_BYTES,

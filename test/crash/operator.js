@@ -31,7 +31,7 @@ async function set(run, engine, world) {
     ['mode', random.pick(MODES)],
     ['policy', random.pick(livePolicies(run.kit))],
     ['obp', random.pick(['off', '10'])],
-    //RA     ['read-ahead', random.pick(['off', '32k'])],
+    ['read-ahead', random.pick(['off', '32k'])],
     ['bypass', random.pick(['off', '64k'])],
   ]);
   const volume = key === 'mode' && random.chance(0.5) ? random.pick(attached(run)) : undefined;

@@ -18,7 +18,7 @@ export function planRun(kit, seed, overrides = {}) {
   settings['write-timeout'] = profile === 'array faults' ? '5s' : '60s';
   if (profile === 'direct') settings.mode = random.pick(MODES);
   if (random.chance(profile === 'direct' ? 0.7 : 0.15)) settings.bypass = '64K';
-  //RA   if (random.chance(0.5)) settings['read-ahead'] = random.pick(['16K', '64K']);
+  if (random.chance(0.5)) settings['read-ahead'] = random.pick(['16K', '64K']);
   if (random.chance(0.2)) settings['max-dirty'] = random.pick(['16K', '40K']);
   if (random.chance(0.2)) settings['max-dirty-age'] = '1s';
   if (random.chance(0.5)) settings['idle-flush'] = random.pick(['100ms', 'off']);

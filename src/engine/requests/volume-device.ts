@@ -6,7 +6,7 @@ import { allDone, type Completion } from '../../base/steps.js';
 import { refuseChange, refuseRange } from '../../block/block-device.js';
 import type { BlockDevice, CallOptions, DeviceInfo, Extent, SharedDevice } from '../../block/block-device.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
-import { DEMAND, READ_AHEAD, STREAM } from '../../policy/contract/intent.js';
+import { DEMAND, PREFETCH, STREAM } from '../../policy/contract/intent.js';
 import { NO_ENTRY } from '../../policy/contract/policy.js';
 import type { StoreVolume } from '../../store/store.js';
 import type { ArrayPort } from '../array/array-port.js';
@@ -41,6 +41,8 @@ export interface VolumeDeviceOptions {
   readonly counters: RequestCounters;
   readonly clock: Clock;
   readonly mode: () => Mode;
+  /** Every change is treated as if it had FUA. */
+  readonly answersDurably: () => boolean;
   /** The error for any new request, once the volume takes none. */
   readonly closedError: () => BlockError | undefined;
 }
@@ -89,7 +91,7 @@ export class VolumeDevice implements SharedDevice {
     if (refusal || !this.options.mode().keepsReads) return refusal;
     // More than DRAM holds would only push out its own beginning.
     const endByte = offsetBytes + Math.min(lengthBytes, this.options.placement.dramPages * PAGE_BYTES);
-    return this.readAhead(pageAt(offsetBytes), pageAfter(endByte), call);
+    return this.load(pageAt(offsetBytes), pageAfter(endByte), call);
   }
 
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
@@ -196,7 +198,7 @@ export class VolumeDevice implements SharedDevice {
   }
 
   private durableIfAsked(change: Completion, call: CallOptions | undefined): Completion {
-    if (!call?.fua) return change;
+    if (!call?.fua && !this.options.answersDurably()) return change;
     return change ? change.then(() => this.flushNow()) : this.flushNow();
   }
 
@@ -205,7 +207,7 @@ export class VolumeDevice implements SharedDevice {
     return store && array ? allDone([store, array]) : (store ?? array);
   }
 
-  private async readAhead(firstPage: number, endPage: number, call: CallOptions | undefined): Promise<void> {
+  private async load(firstPage: number, endPage: number, call: CallOptions | undefined): Promise<void> {
     const { placement, fetcher, pages, clock, pace } = this.options;
     for (let page = firstPage; page < endPage; page += PREFETCH_STEP_PAGES) {
       // Cached pages take no wait, and gigabytes of them would keep every other host waiting.
@@ -214,7 +216,7 @@ export class VolumeDevice implements SharedDevice {
       if (refusal) return refusal;
       const [firstKey, endKey] = [page, Math.min(endPage, page + PREFETCH_STEP_PAGES)].map((at) => pages.firstKey + at);
       for (let key = firstKey; key < endKey; key++) {
-        if (placement.policy.find(key) === NO_ENTRY) placement.planner.read(key, READ_AHEAD);
+        if (placement.policy.find(key) === NO_ENTRY) placement.planner.read(key, PREFETCH);
       }
       const loading = fetcher.load(firstKey, endKey);
       if (loading) pace.noteArrayUse();

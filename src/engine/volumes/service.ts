@@ -82,6 +82,7 @@ export class Service {
       counters,
       clock,
       mode,
+      answersDurably: () => volume.settings['durable-writes'] === 'on',
       closedError: () => (this.hidden ? this.closedError() : undefined),
     });
     [this.array, this.pace, this.writeBack, this.fetcher] = [array, pace, writeBack, fetcher];

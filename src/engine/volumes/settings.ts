@@ -11,6 +11,11 @@ export const VOLUME_SETTINGS = {
     default: 'write-back',
     help: 'whether writes wait in NVRAM or go straight to the array, and what is cached',
   },
+  'durable-writes': {
+    type: choice(['on', 'off']),
+    default: 'off',
+    help: 'answer a write only once it would survive a power cut, for hosts that stay mounted through one',
+  },
   ...PLANNER_SETTINGS,
   'max-dirty': {
     type: orOff(size(16 * 2 ** 10, 2 ** 50)),
