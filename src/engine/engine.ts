@@ -218,6 +218,10 @@ export class Engine implements Management {
         try {
           await this.quiesce(volume, service);
           await drain();
+          // A write that timed out may still land, on an array that is then someone else's.
+          await this.inTime(service.array.quiesce(), () => {
+            return new HibachiError(`volume ${name} stays attached: its array has not answered a write. ${advice}`);
+          });
         } catch (error) {
           this.volumes.hide(service, false);
           throw error;
@@ -331,7 +335,7 @@ export class Engine implements Management {
     const { store, volumes } = this;
     const { hold, background = true } = this.options;
     const served = volumes.served();
-    const flushes = await Promise.allSettled(served.map(({ service }) => service.array.flushHostWrites()));
+    const flushes = await Promise.allSettled(served.map(({ service }) => volumes.finishChanges(service)));
     await store.settle();
     if (background && this.settings.current['warm-restart'] === 'on') {
       const lists = await listHotPages(this.placement, store.catalog.spareBytes);

@@ -98,6 +98,11 @@ export class Housekeeping {
     if (store.reclaim()) return;
     for (const volume of served) {
       if (!volume.pages.isBlocked || volume.service.writeBack.busy) continue;
+      // Other volumes' pages cannot help one that is at its own limit.
+      if (volume.pages.dirtyPages >= volume.pages.maxDirtyPages) {
+        if (!volume.pages.stuck) placement.releaseOldest(volume.pages, batchPages);
+        continue;
+      }
       const donor = [volume, ...served].find(({ pages }) => pages.heldPages > 0 && !pages.stuck);
       if (donor) placement.releaseOldest(donor.pages, batchPages);
       if (donor !== volume) void store.shedClean(batchPages);

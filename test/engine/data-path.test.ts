@@ -25,7 +25,7 @@ describe('reads', () => {
   });
 
   onEachMedium('keep a hot set larger than DRAM in NVRAM (%s)', async (media) => {
-    const bench = await Bench.create({ media, slots: 64, settings: { obp: 'off' } });
+    const bench = await Bench.create({ media, slots: 64, settings: { obp: 'off', 'read-ahead': 'off' } });
     for (let page = 0; page < 20; page++) bench.writeBare(BASE + page * PAGE, filled(page + 1));
     for (let pass = 0; pass < 3; pass++) {
       for (let page = 0; page < 20; page++) {

@@ -65,6 +65,15 @@ describe('an array that hangs', () => {
     expect(valuesOf(await bench.read(BASE, PAGE), PAGE)).toEqual([1]);
   });
 
+  it('in one request alone goes on serving the others', async () => {
+    const bench = await Bench.create();
+    bench.setFault(({ offset }) => (offset === BASE ? 'stall' : undefined));
+    await expect(bench.read(BASE, PAGE)).rejects.toThrow(/not answered/);
+    await bench.wait(60_000);
+    expect(await timed(bench, bench.volume().read(9 * BASE, filled(0)))).toEqual(['ok', 0]);
+    expect(bench.status().state).toBe('stalled');
+  });
+
   it('is not one that is only slow, with a long queue', async () => {
     const bench = await Bench.create({ settings: { 'write-timeout': '1s', 'read-ahead': 'off' } });
     bench.serveOneAtATime(100);
@@ -85,6 +94,18 @@ describe('health', () => {
       state: 'failing',
       problem: expect.stringContaining(`read at byte ${BASE}`),
     });
+    bench.setFault(() => undefined);
+    await bench.wait(2000);
+    expect(bench.status().state).toBe('ok');
+  });
+
+  it('stays failing for a bad sector far into a long read', async () => {
+    const bench = await Bench.create();
+    const bad = BASE + 700 * PAGE;
+    bench.setFault(({ offset, length }) => (offset <= bad && bad < offset + length ? 'EIO' : undefined));
+    await expect(bench.read(BASE, 1024 * PAGE)).rejects.toThrow();
+    await bench.wait(10_000);
+    expect(bench.status().state).toBe('failing');
     bench.setFault(() => undefined);
     await bench.wait(2000);
     expect(bench.status().state).toBe('ok');

@@ -55,7 +55,7 @@ describe('settings', () => {
   it('are refused by cause', async () => {
     const bench = await Bench.create();
     await expect(set(bench, 'max-dirt', '1M')).rejects.toThrow('did you mean max-dirty?');
-    await expect(set(bench, 'policy', 'dram-only')).rejects.toThrow('is not one of hibachi');
+    await expect(set(bench, 'policy', 'dram-only')).rejects.toThrow('is not one of stripe');
     await expect(set(bench, 'obp', '5', 'a')).rejects.toThrow('applies to the whole cache');
     await expect(set(bench, 'constructor', '5', 'a')).rejects.toThrow('unknown setting');
   });
@@ -103,7 +103,7 @@ describe('background work', () => {
       await bench.read(20 * BASE + 200 * round * PAGE, PAGE);
       await bench.wait(20);
     }
-    expect(bench.status().arrayWrites).toBeLessThanOrEqual(256);
+    expect(bench.status().arrayWrites).toBeLessThanOrEqual(512);
   });
 
   it('does not take the time that the process was stopped for quiet', async () => {

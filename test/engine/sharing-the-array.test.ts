@@ -77,6 +77,18 @@ describe('a volume that floods the buffer', () => {
     expect(bench.status('a').dirtyBytes).toBeLessThanOrEqual(10 * PAGE);
     expect(bench.status('b').dirtyBytes).toBe(50 * PAGE);
   });
+
+  it('costs the others no cached page while it waits at that limit for a failing array', async () => {
+    const bench = await Bench.create({ slots: 400, volumes: { a: {}, b: {} } });
+    await bench.run(bench.engine.set('max-dirty', '64K', 'a'));
+    await bench.writePages(BASE, 200, 3, 'b');
+    await bench.drain('b');
+    bench.setFault(({ kind }) => (kind === 'write' ? 'EIO' : undefined));
+    await expect(bench.writePages(BASE, 17, 1)).rejects.toThrow(/buffer is full/);
+    bench.arrayCalls('read', 'b');
+    await bench.read(BASE, 200 * PAGE, 'b');
+    expect(bench.arrayCalls('read', 'b')).toEqual([]);
+  });
 });
 
 describe('counters', () => {

@@ -24,6 +24,7 @@ const STALL_MS = 5000;
 const MAX_ABANDONED = 16;
 /** With no later write to tell, a host's write that failed counts against the array for this long. */
 const WRITE_FAULT_MS = 60_000;
+const RETRY_STEP_BYTES = 2 ** 20;
 
 export interface ArrayCounters {
   arrayReads: number;
@@ -98,6 +99,17 @@ export class ArrayPort implements WitnessSource {
     return Math.max(this.inFlight.stuckMs, this.probes.stuckMs) > STALL_MS;
   }
 
+  /** It holds every change that was sent, durably, and none can still land. */
+  get isSettled(): boolean {
+    const isQuiet = this.changes.isFree(0, Infinity) && !this.isStalled;
+    return isQuiet && this.answered === this.covered && !this.gone && !this.lostWrites;
+  }
+
+  /** Resolves once every change that was sent has ended, timed out or not. */
+  quiesce(): Promise<void> {
+    return this.changes.run(0, Infinity, ignore);
+  }
+
   /** Why a host's request should fail now, rather than wait its time behind others that have timed out. */
   refusal(changedPages?: readonly [firstPage: number, endPage: number]): BlockError | undefined {
     const { inFlight } = this;
@@ -138,7 +150,7 @@ export class ArrayPort implements WitnessSource {
   noteUnreadable(offsetBytes: number, lengthBytes: number, cause: unknown): void {
     const { code, message } = asBlockError(cause);
     const error = new BlockError(code, `the array cannot be read at byte ${offsetBytes}: ${message}`, { cause });
-    this.readFault = { error, offsetBytes, lengthBytes: Math.min(lengthBytes, 2 ** 20) };
+    this.readFault = { error, offsetBytes, lengthBytes };
   }
 
   /** No data means zeroes. */
@@ -202,7 +214,7 @@ export class ArrayPort implements WitnessSource {
 
   /** Asks for a sign of life and the present size, and tries a range that could not be read again. Never rejects. */
   async probe(): Promise<void> {
-    const { backing, readFault } = this;
+    const { backing } = this;
     if (this.gone) return;
     const request = this.probes.begin();
     const error = await backing.refresh().then(() => undefined, asBlockError);
@@ -210,12 +222,11 @@ export class ArrayPort implements WitnessSource {
     if (backing !== this.backing) return;
     this.unreachable = error;
     if (error instanceof BackingGoneError) this.lose(error);
-    if (error || !readFault) return;
-    const { offsetBytes, lengthBytes } = readFault;
-    const bytes = this.options.scratch.take(pageAfter(lengthBytes));
-    const [outcome] = await Promise.allSettled([this.readNominating(offsetBytes, slice(bytes, 0, lengthBytes), [])]);
-    this.options.scratch.give(bytes);
-    if (outcome.status === 'fulfilled' && this.readFault === readFault) this.readFault = undefined;
+    if (error) return;
+    // One request that hangs must not make the whole array look silent.
+    const isSilent = this.inFlight.silentMs >= Math.min(STALL_MS, this.options.timeoutMs()) / 2;
+    if (isSilent) await this.isReadable(0, this.info.sectorBytes);
+    await this.retryUnreadable();
   }
 
   /** Goes on with the same storage, opened anew after it was gone. */
@@ -227,6 +238,23 @@ export class ArrayPort implements WitnessSource {
   close(): Promise<void> {
     this.closed = true;
     return this.backing.close();
+  }
+
+  private async retryUnreadable(): Promise<void> {
+    for (let fault = this.readFault; fault; fault = this.readFault) {
+      const { error, offsetBytes, lengthBytes } = fault;
+      const stepBytes = Math.min(lengthBytes, RETRY_STEP_BYTES);
+      if (!(await this.isReadable(offsetBytes, stepBytes)) || this.readFault !== fault) return;
+      const rest = { error, offsetBytes: offsetBytes + stepBytes, lengthBytes: lengthBytes - stepBytes };
+      this.readFault = rest.lengthBytes > 0 ? rest : undefined;
+    }
+  }
+
+  private async isReadable(offsetBytes: number, lengthBytes: number): Promise<boolean> {
+    const bytes = this.options.scratch.take(pageAfter(lengthBytes));
+    const [outcome] = await Promise.allSettled([this.readNominating(offsetBytes, slice(bytes, 0, lengthBytes), [])]);
+    this.options.scratch.give(bytes);
+    return outcome.status === 'fulfilled';
   }
 
   private async readNominating(
@@ -267,8 +295,7 @@ export class ArrayPort implements WitnessSource {
     const { backing } = this;
     return this.inOrder(pageAt(offsetBytes), pageAfter(offsetBytes + lengthBytes), async () => {
       this.checkOpen(backing);
-      const { witnesses } = this.ownership;
-      const { change, saved } = this.ownership.announce(offsetBytes, lengthBytes, content);
+      const { saved, end } = this.ownership.announce(offsetBytes, lengthBytes, content);
       let succeeded = false;
       try {
         if (saved) await saved;
@@ -276,7 +303,7 @@ export class ArrayPort implements WitnessSource {
         await this.send(call);
         succeeded = true;
       } finally {
-        witnesses.end(change, succeeded);
+        end(succeeded);
       }
     });
   }

@@ -37,6 +37,7 @@ export class WriteBack {
   stopped = false;
   /** Why pages last failed, until the array has taken them all. */
   problem: BlockError | undefined;
+  private drains = 0;
   private withdrawing = false;
   private progressMs = 0;
   private retryMs = FIRST_RETRY_MS;
@@ -104,9 +105,15 @@ export class WriteBack {
     });
   }
 
-  /** After the batch in flight, holds the queued pages again, unless someone else waits for them. */
-  withdraw(): void {
-    this.withdrawing = this.busy && this.finishing.size === 0;
+  /** No queued page is held again until `endDrain`. */
+  beginDrain(): void {
+    this.drains++;
+    this.withdrawing = false;
+  }
+
+  /** After the batch in flight, a cancelled drain's pages are held again, unless someone else waits for them. */
+  endDrain(cancelled: boolean): void {
+    this.withdrawing = --this.drains === 0 && cancelled && this.busy && this.finishing.size === 0;
   }
 
   /** A batch in flight is left to itself, and its pages stay dirty. */

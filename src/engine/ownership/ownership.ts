@@ -13,7 +13,7 @@ import { PAGE_BYTES, pageAt } from '../../block/page.js';
 import { type Catalog, MAX_WITNESS_BYTES, type VolumeRecord } from '../../store/store.js';
 import { type Places, placesOf, Reading, scatteredPages } from './places.js';
 import { ConflictError, type Evidence, judge } from './verdict.js';
-import { type Change, isSample, Kind, Witnesses } from './witnesses.js';
+import { isSample, Kind, Witnesses } from './witnesses.js';
 
 const SCATTERED_WITNESSES = 16;
 /** Write-back earns one read of a witness for this many of its own requests. */
@@ -88,9 +88,10 @@ export class Ownership {
     const isNew = !catalog.volumes.includes(this.record);
     const isHeld = facts.held || dirtyBytes > 0;
     const claim = await claims?.read(identity);
-    const isForeign = isNew || claim?.cacheId !== catalog.cacheId;
+    const isMoved = identity.id !== facts.identity.id;
+    const isForeign = isNew || claim?.cacheId !== catalog.cacheId || (isMoved && claim.volume !== facts.name);
     // Who had a disk before the volume was copied onto it says nothing of the copy.
-    const isBygone = identity.id !== facts.identity.id && !claim?.held;
+    const isBygone = isMoved && !claim?.held;
     const known: Evidence = {
       volume: facts.name,
       location: identity.location,
@@ -137,29 +138,41 @@ export class Ownership {
     await this.advance(!release);
   }
 
-  /** For a volume that is given up, or whose cache is destroyed. A claim that is no longer this cache's stays. */
-  async surrender(): Promise<void> {
-    await this.claiming;
-    const { identity, generation } = this.record.facts;
-    const claim = await this.options.claims?.read(identity);
-    if (!claim?.held || claim.cacheId !== this.options.catalog.cacheId || claim.generation > generation) return;
-    await this.writeClaim(generation + 1, false);
+  /** For a volume that is about to leave the cache. */
+  async relinquish(): Promise<void> {
+    if (await this.holdsClaim()) await this.advance(false);
   }
 
-  /** The rule "witnesses first": the change may be sent once `saved` has completed. */
+  /** For a cache that has been destroyed, and so can store no generation. */
+  async surrender(): Promise<void> {
+    if (await this.holdsClaim()) await this.writeClaim(this.record.facts.generation + 1, false);
+  }
+
+  /** Before the record names another backing, so that no crash makes that one's old claim look like a take-over. */
+  async moveClaim(identity: BackingIdentity): Promise<void> {
+    const { generation } = this.record.facts;
+    if (await this.holdsClaim()) await this.writeClaim(generation, false);
+    await this.writeClaim(generation, true, identity);
+  }
+
+  /** The rule "witnesses first": the change may be sent once `saved` has completed. Call `end` after it. */
   announce(
     offsetBytes: number,
     lengthBytes: number,
     content: Uint8Array | 'zeroes' | 'anything',
-  ): { change: Change; saved: Completion } {
-    const change = this.witnesses.announce(offsetBytes, lengthBytes, content);
+  ): { saved: Completion; end: (succeeded: boolean) => void } {
+    const { witnesses } = this;
+    const change = witnesses.announce(offsetBytes, lengthBytes, content);
     const overlaps = ([from, length]: readonly number[]): boolean =>
       from < offsetBytes + lengthBytes && offsetBytes < from + length;
-    this.placesAreStale ||= this.places.tables.some(overlaps);
+    const end = (succeeded: boolean): void => {
+      witnesses.end(change, succeeded);
+      this.placesAreStale ||= this.places.tables.some(overlaps);
+    };
     this.earnedReads = Math.min(DIRTY_CANDIDATES, this.earnedReads + 1 / WRITES_PER_READ);
     this.isBehind = true;
     if (change.mustSave) this.save().catch(ignore);
-    return { change, saved: this.saving };
+    return { saved: this.saving, end };
   }
 
   noteHostWrite(offsetBytes: number): void {
@@ -202,6 +215,14 @@ export class Ownership {
     if (samples.length + missing.length === 0) return;
     await array.readWitnesses(new Map([...samples.map((page) => [page, Kind.UnderDirty] as const), ...missing]));
     this.isBehind = true;
+  }
+
+  /** False if another cache, or a newer copy of this one, has taken it. */
+  private async holdsClaim(): Promise<boolean> {
+    await this.claiming;
+    const { identity, generation } = this.record.facts;
+    const claim = await this.options.claims?.read(identity);
+    return claim?.held === true && claim.cacheId === this.options.catalog.cacheId && claim.generation <= generation;
   }
 
   private async takeHold({ claim, places, witnesses }: Survey): Promise<void> {
@@ -279,9 +300,9 @@ export class Ownership {
     return this.options.catalog.save();
   }
 
-  private async writeClaim(generation: number, held: boolean): Promise<void> {
+  private async writeClaim(generation: number, held: boolean, identity = this.record.facts.identity): Promise<void> {
     const { claims, catalog, cachePath } = this.options;
-    const { identity, name } = this.record.facts;
+    const { name } = this.record.facts;
     await claims?.write(identity, { cacheId: catalog.cacheId, cachePath, volume: name, held, generation });
   }
 }

@@ -132,8 +132,13 @@ export class Writer {
     return (async () => {
       await gather(offsetBytes, first);
       // An array that is in trouble is no reason to fail a write that the store has room for.
-      await this.writeDurably(first, last - first, piece(first, last), call).catch(() => gather(first, last));
-      await gather(last, endByte);
+      const isWritten = await this.writeDurably(first, last - first, piece(first, last), call).then(
+        () => true,
+        () => false,
+      );
+      // Once the volume is closed, its keys may be another's.
+      if (!isWritten || last < endByte) this.checkOpen(call);
+      await gather(isWritten ? last : first, endByte);
       end();
     })();
   }

@@ -39,13 +39,15 @@ export class Drain {
     const services = volumes.map((volume) => volume.service);
     const written = (): number => services.reduce((sum, service) => sum + (service?.writeBack.writtenPages ?? 0), 0);
     const writtenBefore = written();
+    for (const service of services) service?.writeBack.beginDrain();
     for (const { pages } of volumes) pages.age();
     // The policy knows the best order, but cannot be asked for one volume alone.
     const dirtyPages = volumes.length === store.volumes.length ? this.placement.policy.gauges().dirtyPages : 0;
     await this.inTurns(dirtyPages, (limit) => this.placement.cleanNext(limit));
     const troubles = await Promise.all(volumes.map((volume, index) => this.drainVolume(volume, services[index])));
-    if (this.cancellation?.cancelled) {
-      for (const service of services) service?.writeBack.withdraw();
+    const cancelled = this.cancellation?.cancelled ?? false;
+    for (const service of services) service?.writeBack.endDrain(cancelled);
+    if (cancelled) {
       throw new BlockError('ECANCELED', 'the drain was cancelled, and what is still dirty stays in the cache');
     }
     await store.settle().catch(ignore);

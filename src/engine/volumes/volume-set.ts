@@ -13,7 +13,7 @@ import { Service, type ServiceOptions } from './service.js';
 import type { VolumeSettings } from './settings.js';
 import { Volume } from './volume.js';
 
-/** A stop waits this long for the reads of new witnesses. */
+/** A stop waits this long for changes that have begun, and again for the reads of new witnesses. */
 const LAST_LOOK_MS = 3000;
 
 export type OpenBacking = (identity: BackingIdentity, options: { readOnly: boolean; name: string }) => Promise<Backing>;
@@ -147,7 +147,6 @@ export class VolumeSet implements ExportTable {
   async remove(volume: Volume): Promise<void> {
     retireLun(this.options.store.catalog, volume.record.facts.lun);
     await this.discard(volume);
-    await volume.ownership.surrender();
   }
 
   /** Asks the backing for a sign of life, and serves one that has grown at its new size once that size is stored. */
@@ -179,11 +178,16 @@ export class VolumeSet implements ExportTable {
     for (const { service } of this.served()) service.stop();
   }
 
+  /** After `stop`. Gives the changes that have begun a moment to end, and flushes those that went to the array. */
+  async finishChanges({ array, device }: Service): Promise<void> {
+    await withinTime(this.options.clock, LAST_LOOK_MS, device.quiesce(), () => new Error('late')).catch(ignore);
+    await array.flushHostWrites();
+  }
+
   /** After `stop`, once the store has settled. Releases the volume if that is allowed and its array holds everything. */
   async leave(volume: Volume, service: Service, mayRelease: boolean): Promise<void> {
     const { array, device } = service;
-    const isWhole = volume.pages.dirtyPages === 0 && device.isQuiet && !array.gone && !array.isStalled;
-    const release = mayRelease && isWhole && !array.lostWrites;
+    const release = mayRelease && volume.pages.dirtyPages === 0 && device.isQuiet && array.isSettled;
     if (!release && !service.isStuck) {
       const lastLook = async (): Promise<void> => {
         if (volume.ownership.witnesses.hasUnflushed) await array.flushForWitnesses();
@@ -241,6 +245,7 @@ export class VolumeSet implements ExportTable {
     const discards = survey.conflict !== undefined && trust === 'backing';
     if (survey.conflict) log.warn({ volume: volume.name }, `${survey.conflict.finding}; the ${trust} wins`);
     const { sizeBytes, sectorBytes } = backing.info;
+    if (backing.identity.id !== record.facts.identity.id) await ownership.moveClaim(backing.identity);
     Object.assign(record.facts, { identity: backing.identity, sizeBytes, sectorBytes });
     backing.checkReconnections?.(async (found) => {
       checkFits(volume, { info: found.info, identity: backing.identity });
@@ -282,17 +287,21 @@ export class VolumeSet implements ExportTable {
   }
 
   private async discard(volume: Volume): Promise<void> {
+    const { placement, log } = this.options;
     const { service, pages } = volume;
     service?.stop();
     volume.detached = true;
     this.all.splice(this.all.indexOf(volume), 1);
     this.changed();
+    // The claim goes first: after a crash, a volume can take its claim again, but nobody could release one without it.
+    const [released] = await Promise.allSettled([volume.ownership.relinquish()]);
     try {
       await pages.remove();
     } finally {
-      await service?.array.close();
+      await service?.array.close().catch((error) => log.warn({ volume: volume.name }, messageOf(error)));
     }
-    await this.options.placement.forgetVolume(pages);
+    await placement.forgetVolume(pages);
+    if (released.status === 'rejected') throw released.reason;
   }
 
   private changed(): void {
