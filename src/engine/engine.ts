@@ -51,7 +51,9 @@ import { ConflictError, type Trust } from './ownership/verdict.js';
 import { MODES } from './requests/writer.js';
 import { checkSetting, settingsInForce, SettingsStack } from './settings.js';
 import { engineStatus } from './status.js';
+import { refuseReplaced } from './succession.js';
 import { Drain } from './volumes/drain.js';
+import { Freeze, type FreezeReport } from './volumes/freeze.js';
 import type { Service } from './volumes/service.js';
 import { SERVICE_TUNING, type Tuning } from './volumes/settings.js';
 import { type OpenBacking, VolumeSet } from './volumes/volume-set.js';
@@ -101,6 +103,7 @@ export class Engine implements Management {
   private readonly clock: Clock;
   /** Operators' changes run one at a time. */
   private readonly changes = new RangeLock();
+  private readonly freezes = new Set<Freeze>();
   private closing: Promise<void> | undefined;
 
   /** Recovers the cache and opens its volumes. One whose backing cannot be used is reported as `missing`. */
@@ -132,6 +135,7 @@ export class Engine implements Management {
   ) {
     const { clock = SYSTEM_CLOCK, log = SILENT_LOG, tuning = SERVICE_TUNING, openBacking, claims } = options;
     const { catalog } = recovered;
+    refuseReplaced(catalog);
     const settings = new SettingsStack(catalog, options.settings ?? {}, log);
     const timeoutMs = (): number => settings.current['write-timeout'];
     const byIndex: Volume[] = [];
@@ -206,6 +210,7 @@ export class Engine implements Management {
   async detach(name: string, { discardDirty, cancellation }: DetachOptions = {}): Promise<void> {
     const detach = async (): Promise<void> => {
       const volume = this.volumes.named(name);
+      this.refuseFrozen([volume]);
       const advice = 'Mend the cause and try again, or give the data up with --discard-dirty';
       const drain = (): Promise<void> =>
         this.drainOrRefuse([volume], `volume ${name} stays attached`, advice, cancellation);
@@ -233,7 +238,42 @@ export class Engine implements Management {
   }
 
   async drain(name?: string, cancellation?: Cancellation): Promise<DrainReport> {
-    return this.drainVolumes(name === undefined ? [...this.volumes.all] : [this.volumes.named(name)], cancellation);
+    const volumes = this.volumes.chosen(name);
+    this.refuseFrozen(volumes);
+    return this.drainVolumes(volumes, cancellation);
+  }
+
+  async freeze(
+    name: string | undefined,
+    cancellation: Cancellation,
+    onFrozen: (report: FreezeReport) => void,
+  ): Promise<FreezeReport> {
+    const { store, clock } = this;
+    const begin = async (): Promise<Freeze> => {
+      const volumes = this.volumes.chosen(name);
+      this.refuseFrozen(volumes);
+      const missing = volumes.find(({ service }) => !service);
+      if (missing) throw new HibachiError(missing.explain(`volume ${missing.name} cannot be frozen`).message);
+      const freeze = new Freeze(
+        this.volumes.served().filter((volume) => volumes.includes(volume)),
+        {
+          store,
+          clock,
+          cancellation,
+          drain: () => this.drainOrRefuse(volumes, 'nothing was frozen', 'Mend the cause first', cancellation),
+          inTime: (volume, work) => this.inTime(work, () => volume.explain('nothing was frozen')),
+        },
+      );
+      this.freezes.add(freeze);
+      return freeze;
+    };
+    const freeze = await this.exclusively(begin, cancellation);
+    return freeze.run(onFrozen).finally(() => this.freezes.delete(freeze));
+  }
+
+  interruptFreezes(): void {
+    for (const freeze of this.freezes) freeze.interrupt('the server is stopping');
+    this.freezes.clear();
   }
 
   async verify(): Promise<CheckReport> {
@@ -271,6 +311,7 @@ export class Engine implements Management {
             MODES[each.settings.mode].buffersWrites && !MODES[settings.forVolume(each.record).mode].buffersWrites,
         );
       undo();
+      this.refuseFrozen(leaving);
       if (leaving.length > 0) await this.drainOrRefuse(leaving, 'the mode stays write-back', 'Mend the cause first');
 
       const revert = settings.change(key, value, record);
@@ -323,6 +364,7 @@ export class Engine implements Management {
     const served = this.volumes.served();
     this.housekeeping.stop();
     this.volumes.stop();
+    this.interruptFreezes();
     const [left] = await Promise.allSettled([this.leaveArrays()]);
     const [closed] = await Promise.allSettled([
       this.store.close(),
@@ -347,6 +389,13 @@ export class Engine implements Management {
     };
     await allDone(served.map(leave));
     for (const flush of flushes) if (flush.status === 'rejected') throw flush.reason;
+  }
+
+  private refuseFrozen(volumes: readonly Volume[]): void {
+    const frozen = [...this.freezes].flatMap((freeze) => freeze.volumes);
+    const volume = frozen.find((each) => volumes.includes(each));
+    if (volume)
+      throw new HibachiError(`"hibachi freeze" is keeping volume ${volume.name} still: wait for it, or end it`);
   }
 
   private trustNamed(name: string, trust: EngineOptions['trust']): Trust | undefined {
@@ -420,7 +469,7 @@ export class Engine implements Management {
     return withinTime(this.clock, this.settings.current['write-timeout'], work, tooLate);
   }
 
-  private exclusively(work: () => Promise<void>, cancellation?: Cancellation): Promise<void> {
+  private exclusively<T>(work: () => Promise<T>, cancellation?: Cancellation): Promise<T> {
     return this.changes.run(0, 1, work, cancellation);
   }
 }

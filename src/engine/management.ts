@@ -9,10 +9,11 @@ import type { PolicyCounters, PolicyGauges } from '../policy/contract/policy.js'
 import type { DriverInfo } from '../store/devices.js';
 import type { AttachOptions } from './volumes/attachment.js';
 import type { DrainReport } from './volumes/drain.js';
+import type { FreezeReport } from './volumes/freeze.js';
 import type { VolumeCounters } from './volumes/volume.js';
 
 export type { Trust } from './ownership/verdict.js';
-export type { AttachOptions, ByteRange, DrainReport, VolumeCounters, VolumeRanges };
+export type { AttachOptions, ByteRange, DrainReport, FreezeReport, VolumeCounters, VolumeRanges };
 
 /** What the cache device says of a volume, with or without a server. */
 export interface StoredVolumeStatus extends ScsiIdentity {
@@ -40,6 +41,9 @@ export interface StoredStatus {
   readonly nvramBytesWritten: number;
   readonly driveWritesPerDay: number;
   readonly settings: SettingTexts;
+  /** Where the cache was that this one took over from with `replace`, and the one that took over from it. */
+  readonly replaces?: string;
+  readonly replacedBy?: string;
   readonly volumes: readonly StoredVolumeStatus[];
 }
 
@@ -81,6 +85,8 @@ export interface VolumeStatus extends StoredVolumeStatus, VolumeCounters {
   /** The cause, when the state is not `ok`. */
   readonly problem?: string;
   readonly mode: string;
+  /** `freeze` keeps its array still. */
+  readonly frozen: boolean;
   readonly geometry?: ArrayGeometry;
   /** Dirty pages whose last write to the array failed. */
   readonly unwritableBytes: number;
@@ -128,6 +134,17 @@ export interface Management {
   detach(name: string, options?: DetachOptions): Promise<void>;
   /** Ends even if an array fails or hangs. Drains every volume unless one is named. Only cancelling rejects it. */
   drain(volume?: string, cancellation?: Cancellation): Promise<DrainReport>;
+  /**
+   * Makes the arrays hold the volumes, all unless one is named, as of one instant. It then calls `onFrozen`, and keeps
+   * them so until it is cancelled. It rejects if it could not, as when the buffer overflows.
+   */
+  freeze(
+    volume: string | undefined,
+    cancellation: Cancellation,
+    onFrozen: (report: FreezeReport) => void,
+  ): Promise<FreezeReport>;
+  /** Makes every freeze fail, so that a stop can drain. */
+  interruptFreezes(): void;
   /** Reads and checks every dirty page while hosts are served. Headers are read only at a start, and by `checkCache`. */
   verify(): Promise<CheckReport>;
   /** Changes a setting now, and stores it. With a volume, for that volume alone. */

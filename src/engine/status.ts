@@ -23,7 +23,9 @@ export function storedStatus(
   const { formatVersion, cacheBytes, device, nvramBytesWritten, driveWritesPerDay } = usage;
   const dirtyBytes = volumes.reduce((sum, volume) => sum + volume.dirtyBytes, 0);
   const settings = { ...catalog.facts.settings };
-  return { formatVersion, cacheBytes, device, dirtyBytes, nvramBytesWritten, driveWritesPerDay, settings, volumes };
+  const lineage = { replaces: catalog.facts.replaces?.path, replacedBy: catalog.facts.replacedBy?.path };
+  const wear = { nvramBytesWritten, driveWritesPerDay };
+  return { formatVersion, cacheBytes, device, dirtyBytes, ...wear, settings, ...lineage, volumes };
 }
 
 export function engineStatus(
@@ -64,6 +66,7 @@ function volumeStatus(volume: Volume): VolumeStatus {
     ...volume.counters,
     ...healthOf(volume),
     mode: volume.settings.mode,
+    frozen: volume.service?.array.frozen ?? false,
     geometry: volume.service?.device.info.geometry,
     unwritableBytes: pages.failedPages * PAGE_BYTES,
     lostBytes: pages.lostBytes,

@@ -5,6 +5,7 @@
  * It also knows which writes a flush really covers. A failed flush may have dropped anything written before it ended,
  * and a later one proves nothing about those: the rule "a failed flush stays failed".
  */
+import { assert } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
 import { asBlockError, BlockError } from '../../base/errors.js';
 import { InFlight } from '../../base/in-flight.js';
@@ -50,6 +51,8 @@ export class ArrayPort implements WitnessSource {
   lostWrites: BlockError | undefined;
   /** The backing has left, and every request fails until `replace`. */
   gone: BlockError | undefined;
+  /** Someone is copying the array. Nothing may ask for a change. */
+  frozen = false;
   private closed = false;
   private lastDoubt: BlockError | undefined;
   /** Hosts' writes that were answered without a flush: all, and those that a flush has covered since. */
@@ -108,6 +111,12 @@ export class ArrayPort implements WitnessSource {
   /** Resolves once every change that was sent has ended, timed out or not. */
   quiesce(): Promise<void> {
     return this.changes.run(0, Infinity, ignore);
+  }
+
+  /** As `quiesce`, and flushes them, trims too. */
+  async settle(): Promise<void> {
+    await this.quiesce();
+    if (!this.info.readOnly) await this.flushSince(this.epoch);
   }
 
   /** Why a host's request should fail now, rather than wait its time behind others that have timed out. */
@@ -314,6 +323,7 @@ export class ArrayPort implements WitnessSource {
 
   /** A change that waited must not go to a backing that came back meanwhile, whose witnesses never heard of it. */
   private checkOpen(backing: Backing): void {
+    assert(!this.frozen, 'a frozen array is never changed');
     if (this.closed) throw new BlockError('ESHUTDOWN', 'the array is closed');
     if (this.gone || backing !== this.backing) throw this.gone ?? this.lastDoubt;
   }

@@ -124,11 +124,10 @@ export class WriteBack {
   }
 
   private hasWork(): boolean {
-    const { pages, store } = this.options;
+    const { pages, store, array } = this.options;
+    if (this.stopped || array.frozen) return false;
     const queued = pages.queuedPages;
-    return (
-      !this.stopped && (pages.hasDue || queued >= store.budget.batchPages || (queued > 0 && store.waitingWrites > 0))
-    );
+    return pages.hasDue || queued >= store.budget.batchPages || (queued > 0 && store.waitingWrites > 0);
   }
 
   private async run(): Promise<void> {

@@ -1,7 +1,7 @@
 /** A volume as hosts see it. It checks requests, orders those that overlap, and hands them to the reader and writer. */
 import { type Clock, sleep } from '../../base/clock.js';
 import { BlockError } from '../../base/errors.js';
-import { RangeLock } from '../../base/range-lock.js';
+import { type RangeClaim, RangeLock } from '../../base/range-lock.js';
 import { allDone, type Completion } from '../../base/steps.js';
 import { refuseChange, refuseRange } from '../../block/block-device.js';
 import type { BlockDevice, CallOptions, DeviceInfo, Extent, SharedDevice } from '../../block/block-device.js';
@@ -127,6 +127,11 @@ export class VolumeDevice implements SharedDevice {
   /** Resolves once every change that has begun has ended. */
   quiesce(): Promise<void> {
     return this.changes.run(0, Infinity, () => undefined);
+  }
+
+  /** Granted as `quiesce` resolves. Later changes wait, in order, until it is released. */
+  pause(): RangeClaim {
+    return this.changes.claim(0, Infinity);
   }
 
   private admit(call: CallOptions | undefined): Promise<never> | undefined {

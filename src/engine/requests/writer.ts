@@ -74,8 +74,9 @@ export class Writer {
     intent: Intent,
     call: CallOptions | undefined,
   ): Completion {
-    const { store, pages, counters } = this.options;
+    const { store, pages, counters, array } = this.options;
     if (store.health.failure) return Promise.reject(store.health.failure);
+    if (array.frozen) return pages.put(offsetBytes, lengthBytes, data, this.observers[DEMAND], call?.cancellation);
     if (intent === STREAM) counters.bypassedBytes += lengthBytes;
     if (!this.options.mode().buffersWrites) return this.writeThrough(offsetBytes, lengthBytes, data, intent, call);
     if (data && intent === STREAM) return this.writeStream(offsetBytes, data, call);
@@ -87,6 +88,7 @@ export class Writer {
 
   /** Whole pages only. */
   async trim(offsetBytes: number, lengthBytes: number, call: CallOptions | undefined): Promise<void> {
+    if (this.options.array.frozen) return;
     const [start, end] = [pageAfter(offsetBytes) * PAGE_BYTES, pageAt(offsetBytes + lengthBytes) * PAGE_BYTES];
     await this.eachStretch(start, end, MAX_TRIM_BYTES, call, ({ fromByte, toByte, isRecorded }) =>
       isRecorded ? undefined : this.options.direct.trim(fromByte, toByte - fromByte),

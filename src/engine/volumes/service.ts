@@ -94,7 +94,15 @@ export class Service {
   /** Its pages will not leave soon. */
   get isStuck(): boolean {
     const { array, writeBack } = this;
-    return writeBack.problem !== undefined || writeBack.isStalled || array.gone !== undefined || array.isStalled;
+    const isInTrouble = writeBack.problem !== undefined || array.gone !== undefined;
+    return isInTrouble || array.frozen || writeBack.isStalled || array.isStalled;
+  }
+
+  /** While it is frozen, every change stays in the store. */
+  setFrozen(frozen: boolean): void {
+    this.array.frozen = frozen;
+    this.volume.pages.stuck = this.isStuck;
+    this.writeBack.wake();
   }
 
   /** Takes no more requests and starts no more writes to the array. */

@@ -68,6 +68,11 @@ export class VolumeSet implements ExportTable {
     throw new HibachiError(`there is no volume ${JSON.stringify(name)}: the cache has ${names || 'none'}`);
   }
 
+  /** The one that is named, or else all. */
+  chosen(name: string | undefined): Volume[] {
+    return name === undefined ? [...this.all] : [this.named(name)];
+  }
+
   /** Opens the backing of a volume that has none, or whose backing has left. A failure becomes its `refusal`. */
   async reopen(volume: Volume, trust?: Trust, quiet = false): Promise<void> {
     if (volume.opening || (volume.service && !volume.service.array.gone)) return;

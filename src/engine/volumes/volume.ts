@@ -39,6 +39,7 @@ export class Volume {
   detached = false;
   /** It was held when the cache was opened, and nobody has drained it since. */
   heldFromBefore: boolean;
+  private dirtyLimitPages = Infinity;
 
   constructor(
     readonly pages: StoreVolume,
@@ -63,10 +64,16 @@ export class Volume {
   /** Call it when its settings, its service or its size have changed. */
   configure(settings = this.settings): void {
     this.settings = settings;
-    this.pages.maxDirtyPages = Math.floor((settings['max-dirty'] ?? Infinity) / PAGE_BYTES);
+    this.limitDirty(this.dirtyLimitPages);
     if (!this.service) return;
     const { sizeBytes, geometry } = this.service.device.info;
     this.traits = { sizeBytes, geometry, solidState: this.service.array.info.solidState, settings };
+  }
+
+  /** A limit beside `max-dirty`, which is not stored. */
+  limitDirty(pages: number): void {
+    this.dirtyLimitPages = pages;
+    this.pages.maxDirtyPages = Math.min(pages, Math.floor((this.settings['max-dirty'] ?? Infinity) / PAGE_BYTES));
   }
 
   /** The error for something that needed the array to take writes. */

@@ -25,6 +25,8 @@ export const VOLUME_FACTS = z.looseObject({
   generation: z.int().min(0).default(0),
 });
 
+const OTHER_CACHE = z.object({ cacheId: z.string(), path: z.string() });
+
 export const CACHE_FACTS = z.looseObject({
   nextVolumeId: z.int().min(1),
   settings: SETTINGS,
@@ -32,6 +34,9 @@ export const CACHE_FACTS = z.looseObject({
   defaultLun: z.int().optional(),
   /** LUNs below 256 that detached volumes had. */
   retiredLuns: z.array(z.int()).default([]),
+  replaces: OTHER_CACHE.optional(),
+  /** With this, the cache is never opened again. */
+  replacedBy: OTHER_CACHE.optional(),
 });
 
 type Known<T> = { [Key in keyof T as string extends Key ? never : Key]: T[Key] };
