@@ -300,36 +300,16 @@ export class Engine implements Management {
   async set(key: string, value: string, name?: string): Promise<void> {
     checkSetting(key, value, name !== undefined);
     await this.exclusively(async () => {
-      const { settings } = this;
       const record = name === undefined ? undefined : this.volumes.named(name).record;
-      const policyBefore = this.policySettings();
-      const undo = settings.change(key, value, record);
-      const leaving = this.volumes
-        .served()
-        .filter(
-          (each) =>
-            MODES[each.settings.mode].buffersWrites && !MODES[settings.forVolume(each.record).mode].buffersWrites,
-        );
-      undo();
-      this.refuseFrozen(leaving);
-      if (leaving.length > 0) await this.drainOrRefuse(leaving, 'the mode stays write-back', 'Mend the cause first');
-
-      const revert = settings.change(key, value, record);
-      // A policy may refuse its settings. Stored, they would stop the next start.
-      if (this.policySettings() !== policyBefore) {
-        await this.switchPolicy().catch((error) => {
-          revert();
-          throw error;
-        });
-      }
-      this.applySettings();
-      if (leaving.length > 0) {
-        // For what hosts wrote during the first drain. Whatever this one leaves, housekeeping keeps pushing.
-        await Promise.all(leaving.map((volume) => this.quiesce(volume, volume.service).catch(ignore)));
-        await this.drainVolumes(leaving);
-      }
+      await this.changeSettings(() => this.settings.change(key, value, record));
       await this.commitSettings();
     });
+  }
+
+  /** Changes the settings that were given at the start, all or none, and stores nothing. `undefined` takes one away. */
+  async override(changes: Readonly<Record<string, string | undefined>>): Promise<void> {
+    for (const [key, value] of Object.entries(changes)) if (value !== undefined) checkSetting(key, value, false);
+    await this.exclusively(() => this.changeSettings(() => this.settings.override(changes)));
   }
 
   close(): Promise<void> {
@@ -400,6 +380,36 @@ export class Engine implements Management {
 
   private trustNamed(name: string, trust: EngineOptions['trust']): Trust | undefined {
     return typeof trust === 'object' && Object.hasOwn(trust, name) ? trust[name] : undefined;
+  }
+
+  /** `change` returns the function that undoes it. */
+  private async changeSettings(change: () => () => void): Promise<void> {
+    const { settings } = this;
+    const policyBefore = this.policySettings();
+    const undo = change();
+    const leaving = this.volumes
+      .served()
+      .filter(
+        (each) => MODES[each.settings.mode].buffersWrites && !MODES[settings.forVolume(each.record).mode].buffersWrites,
+      );
+    undo();
+    this.refuseFrozen(leaving);
+    if (leaving.length > 0) await this.drainOrRefuse(leaving, 'the mode stays write-back', 'Mend the cause first');
+
+    const revert = change();
+    // A policy may refuse its settings. Stored, they would stop the next start.
+    if (this.policySettings() !== policyBefore) {
+      await this.switchPolicy().catch((error) => {
+        revert();
+        throw error;
+      });
+    }
+    this.applySettings();
+    if (leaving.length > 0) {
+      // For what hosts wrote during the first drain. Whatever this one leaves, housekeeping keeps pushing.
+      await Promise.all(leaving.map((volume) => this.quiesce(volume, volume.service).catch(ignore)));
+      await this.drainVolumes(leaving);
+    }
   }
 
   private commitSettings(): Promise<void> {

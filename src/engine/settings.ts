@@ -109,6 +109,17 @@ export class SettingsStack {
     return resolveSettings(VOLUME_SETTINGS, texts);
   }
 
+  /** `undefined` takes an override away. Returns the function that undoes the change. */
+  override(changes: Readonly<Record<string, string | undefined>>): () => void {
+    const before = Object.fromEntries(Object.keys(changes).map((key) => [key, this.overrides[key]]));
+    for (const [key, value] of Object.entries(changes)) {
+      if (value === undefined) delete this.overrides[key];
+      else this.overrides[key] = value;
+    }
+    this.current = resolveSettings(ENGINE_SETTINGS, this.texts());
+    return () => void this.override(before);
+  }
+
   /** Changes the catalog without saving it. Returns the function that undoes the change. */
   change(key: string, value: string, record: VolumeRecord | undefined): () => void {
     const stored = (record ?? this.catalog).facts.settings;
