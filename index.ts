@@ -29,6 +29,7 @@ export type {
   CacheStatus,
   LiveStatus,
   OfflineStatus,
+  ReloadReport,
 } from './src/server/control/service.js';
 
 // The engine alone, for a driver or backing of one's own
@@ -45,6 +46,7 @@ export {
 
 // Servers
 export { startNbdServer, type NbdServer, type NbdServerOptions } from './src/frontend/nbd/server.js';
+export { AllowList } from './src/net/allow-list.js';
 export { NBD_SETTINGS } from './src/frontend/nbd/settings.js';
 export { startIscsiServer, type IscsiServer, type IscsiServerOptions } from './src/frontend/iscsi/server.js';
 export type { ChapOptions } from './src/frontend/iscsi/authentication.js';

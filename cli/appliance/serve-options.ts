@@ -4,6 +4,7 @@ import { onOff } from '../../src/base/setting.js';
 import {
   resolveServeSettings,
   SERVE_SETTING_GROUPS,
+  SERVE_SETTINGS,
   type ServeSetting,
   type ServeSettings,
 } from '../../src/server/settings.js';
@@ -37,7 +38,7 @@ export function addServeOptions(command: Command): Command {
 
 export function serveSettingsFrom(cache: string | undefined, flags: Readonly<Record<string, unknown>>): ServeSettings {
   const texts: Record<string, string[]> = cache === undefined ? {} : { cache: [cache] };
-  for (const [key, setting] of Object.values(SERVE_SETTING_GROUPS).flatMap((group) => Object.entries(group))) {
+  for (const [key, setting] of Object.entries(SERVE_SETTINGS)) {
     const value = flags[optionOf(key, setting).attributeName()] as string[] | true | undefined;
     if (value !== undefined) texts[key] = value === true ? ['on'] : value;
   }

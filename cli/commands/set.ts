@@ -3,7 +3,7 @@ import { UsageError } from '../../src/base/errors.js';
 import { withCache } from '../../src/server/operate.js';
 import { ALL_SETTINGS, checkSetting, UNSET } from '../../src/engine/settings.js';
 import { withDrainProgress } from '../appliance/draining.js';
-import { SERVE_SETTING_GROUPS } from '../../src/server/settings.js';
+import { SERVE_SETTINGS } from '../../src/server/settings.js';
 import { example } from '../options.js';
 import { COMMAND_LOG, formatTable, note, plain, print } from '../output.js';
 
@@ -11,12 +11,9 @@ function parseAssignment(text: string, volume: string | undefined): { key: strin
   const match = /^([^=]+)=(.*)$/s.exec(text);
   if (!match) throw new UsageError(`${JSON.stringify(text)} is not KEY=VALUE: write it like mode=write-through`);
   const [key, value] = [match[1].trim().toLowerCase().replaceAll('_', '-'), match[2].trim().toLowerCase()];
-  if (
-    !Object.hasOwn(ALL_SETTINGS, key) &&
-    Object.values(SERVE_SETTING_GROUPS).some((group) => Object.hasOwn(group, key))
-  ) {
+  if (!Object.hasOwn(ALL_SETTINGS, key) && Object.hasOwn(SERVE_SETTINGS, key)) {
     throw new UsageError(
-      `${key} is fixed when the server starts: give it to "hibachi serve", as a flag or in its config file`,
+      `${key} is not stored in the cache: give it to "hibachi serve", as a flag or in its config file`,
     );
   }
   checkSetting(key, value, volume !== undefined);

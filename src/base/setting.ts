@@ -77,6 +77,17 @@ export const onOff: ValueType<boolean> = {
   parse: (text) => choice(['on', 'off']).parse(text) === 'on',
 };
 
+/** `placeholder` is FILE or FOLDER. The empty text gives `undefined`. */
+export function optionalPath(placeholder: string): ValueType<string | undefined> {
+  return {
+    placeholder,
+    parse(text) {
+      if (text.includes('\0')) throw new UsageError(`${JSON.stringify(text)} is not a path`);
+      return text || undefined;
+    },
+  };
+}
+
 /** `off` gives `undefined`. */
 export function orOff<T>(type: ValueType<T>): ValueType<T | undefined> {
   return {

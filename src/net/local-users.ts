@@ -1,13 +1,11 @@
 /** Every user of a machine can reach its loopback ports. Where nothing else authenticates, the kernel says who did. */
 import { readFileSync } from 'node:fs';
-import type { Socket } from 'node:net';
 import { UsageError } from '../base/errors.js';
 import type { ValueType } from '../base/setting.js';
 import { shellWord } from '../base/shell-word.js';
 import { ERRNO, reasonOf } from '../linux/errno.js';
 import { native } from '../linux/native.js';
-import { isLoopback } from './address.js';
-import { descriptorOf } from './socket-handle.js';
+import type { Peer } from './peer.js';
 
 const EVERYONE = '*';
 
@@ -30,20 +28,18 @@ export class LocalUsers {
   constructor(named: readonly string[] = []) {
     const users = named.map(LOCAL_USER.parse);
     this.admitsEveryone = users.includes(EVERYONE);
-    this.admitted = new Set([0, process.geteuid!(), ...users.filter((user) => user !== EVERYONE).map(findUser)]);
+    const numbers = users
+      .filter((user) => user !== EVERYONE)
+      .map((user) => findUser(user, `--local-user ${shellWord(user)}`));
+    this.admitted = new Set([0, process.geteuid!(), ...numbers]);
   }
 
   /**
-   * Why a connection that has just been accepted must authenticate or go, and how to admit it. `undefined` for an
+   * Why a client must authenticate or go, and how to admit it. `undefined` for an
    * admitted user, and for what is not over loopback: a Unix socket has its mode, and a network its own flags.
    */
-  refusalOf(socket: Socket): string | undefined {
-    const { localAddress, remoteAddress } = socket;
-    const isUnix = localAddress === undefined;
-    const isFromAfar = !isUnix && remoteAddress !== undefined && ![localAddress, remoteAddress].some(isLoopback);
-    if (this.admitsEveryone || isUnix || isFromAfar) return undefined;
-    const user = native().peerUser(descriptorOf(socket));
-    if (this.admitted.has(user)) return undefined;
+  refusalOf({ user }: Peer): string | undefined {
+    if (this.admitsEveryone || user === undefined || this.admitted.has(user)) return undefined;
     if (user === ERRNO.ENOTCONN) return 'the client closed its socket before its user was known';
     if (user < 0) {
       return `the kernel does not say which local user connected (${reasonOf(user)}): it needs the tcp_diag module and netlink sockets; or admit every user with --local-user '*'`;
@@ -53,11 +49,12 @@ export class LocalUsers {
   }
 }
 
-function findUser(user: string): number {
+/** The number of a user who is given by name or number. `place` says in an error where that was written. */
+export function findUser(user: string, place: string): number {
   const number = /^\d+$/.test(user) ? Number(user) : native().findUser(user);
   if (number >= 0) return number;
   const cause = number === ERRNO.ENOENT ? 'this machine has no such user' : reasonOf(number);
-  throw new UsageError(`--local-user ${shellWord(user)}: ${cause}: give a name that \`id\` knows, or a number`);
+  throw new UsageError(`${place}: ${cause}: give a name that \`id\` knows, or a number`);
 }
 
 /** For messages alone. Asking a directory service at each refusal could hold up every request. */

@@ -18,6 +18,8 @@ import type {
   CacheService,
   DetachRequest,
   LiveStatus,
+  ReloadReport,
+  ReloadRequest,
   SetRequest,
 } from './control/service.js';
 import { healthOf } from './monitoring/health.js';
@@ -36,6 +38,8 @@ export interface CacheOptions
   /** Accepts a cache that a reboot erases, in front of backings that it does not. */
   readonly volatile?: boolean;
   readonly serving?: Serving;
+  /** @internal */
+  readonly reloader?: { reload(cache: Cache, request: ReloadRequest): Promise<ReloadReport> };
   readonly log?: Log;
 }
 
@@ -63,6 +67,7 @@ interface CacheParts {
 /** A cache that this process has open: its engine, the backings of its volumes, and its control socket. */
 export class Cache implements CacheService {
   private readonly openedAtMs = performance.now();
+  private overrides: SettingTexts;
   private closing: Promise<void> | undefined;
 
   /** Recovers the cache, and finds its volumes. One whose backing is missing has that state, and no export. */
@@ -130,7 +135,9 @@ export class Cache implements CacheService {
   private constructor(
     private readonly parts: CacheParts,
     private readonly options: CacheOptions,
-  ) {}
+  ) {
+    this.overrides = options.settings ?? {};
+  }
 
   /** The volumes as block devices, for this process or for a front end. */
   get exports(): ExportTable {
@@ -140,7 +147,7 @@ export class Cache implements CacheService {
   /** It waits for no device. */
   async status(): Promise<LiveStatus> {
     const { engine, backings, cacheArray } = this.parts;
-    const { serving, settings = {} } = this.options;
+    const { serving } = this.options;
     const status = engine.status();
     const facts = {
       running: true as const,
@@ -151,7 +158,7 @@ export class Cache implements CacheService {
       ...status,
       memoryNeededBytes: memoryNeeded(status.device.sizeBytes, status.dramBytes, serving?.memoryBytes ?? 0),
       cacheArray: cacheArray(),
-      overrides: settings,
+      overrides: this.overrides,
       recording: serving?.recording?.(),
       volumes: status.volumes.map((volume) => ({
         ...volume,
@@ -195,6 +202,21 @@ export class Cache implements CacheService {
 
   set({ key, value, volume }: SetRequest): Promise<void> {
     return this.parts.engine.set(key, value, volume);
+  }
+
+  async reload(request: ReloadRequest = {}): Promise<ReloadReport> {
+    const { reloader } = this.options;
+    if (reloader) return reloader.reload(this, request);
+    throw new HibachiError(
+      `process ${process.pid} has this cache open, and is not "hibachi serve": it has no files to reload`,
+    );
+  }
+
+  /** @internal Changes the `settings` that it was opened with, all or none. `undefined` takes one away. */
+  async override(changes: Readonly<Record<string, string | undefined>>): Promise<void> {
+    await this.parts.engine.override(changes);
+    const entries = Object.entries({ ...this.overrides, ...changes });
+    this.overrides = Object.fromEntries(entries.filter((entry): entry is [string, string] => entry[1] !== undefined));
   }
 
   /** Commits, and releases the volumes that have nothing dirty. It does not drain. */

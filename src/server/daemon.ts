@@ -10,6 +10,8 @@ import type { DrainReport } from '../engine/management.js';
 import { requireComplete } from './drain-report.js';
 import { Listeners } from './listeners.js';
 import { logHealthChanges } from './monitoring/health.js';
+import { Reloader } from './reload.js';
+import type { ServerLog } from './server-log.js';
 import type { ServeSettings } from './settings.js';
 import { catchStopSignals } from './signals.js';
 import { combineTrust } from './trust.js';
@@ -19,10 +21,16 @@ const NEWS_EVERY_MS = 5000;
 const PATIENCE_MS = 120_000;
 
 /** Resolves when a signal has stopped the server. `onReady` hears where hosts can connect. */
-export async function runServer(settings: ServeSettings, log: Log, onReady: (uris: string[]) => void): Promise<void> {
+export async function runServer(
+  settings: ServeSettings,
+  log: ServerLog,
+  onReady: (uris: string[]) => void,
+): Promise<void> {
   const listeners = new Listeners(settings, log);
+  const reloader = new Reloader(settings, listeners, log);
   const signals = catchStopSignals();
-  const cache = await openCache(settings, listeners, log);
+  feedWatchdog();
+  const cache = await openCache(settings, listeners, reloader, log);
   let report: DrainReport | undefined;
   try {
     checkVolumes(await cache.status(), settings, log);
@@ -33,10 +41,11 @@ export async function runServer(settings: ServeSettings, log: Log, onReady: (uri
     onReady(status.volumes.flatMap(({ uris }) => uris));
 
     const stopWatching = logHealthChanges(() => cache.status(), log);
-    log.info({ signal: await signals.first }, 'stopping');
+    const signal = await signals.first;
+    log.info({ signal }, 'stopping');
     stopWatching();
     notifyServiceManager('STOPPING=1');
-    const stop = listeners.dismissHosts().then(() => (settings['keep-dirty'] ? undefined : drain(cache, log)));
+    const stop = listeners.dismissHosts().then(() => (reloader.inForce['keep-dirty'] ? undefined : drain(cache, log)));
     report = await Promise.race([stop, signals.second]);
   } finally {
     await Promise.all([listeners.close(), cache.close()]);
@@ -73,7 +82,7 @@ function recoveryReporter(log: Log): (fraction: number) => void {
   };
 }
 
-function openCache(settings: ServeSettings, listeners: Listeners, log: Log): Promise<Cache> {
+function openCache(settings: ServeSettings, listeners: Listeners, reloader: Reloader, log: Log): Promise<Cache> {
   const { geometry, trust, hold, volatile, driver, completion } = settings;
   const geometryFor = (name: string | undefined): (typeof geometry)[number] | undefined =>
     geometry.findLast(({ volume }) => volume === name);
@@ -88,6 +97,7 @@ function openCache(settings: ServeSettings, listeners: Listeners, log: Log): Pro
     ioUring: settings['io-uring'],
     volatile,
     serving: listeners,
+    reloader,
     geometryOf: (volume) => (geometryFor(volume) ?? geometryFor(undefined))?.geometry,
     log,
   });
@@ -119,6 +129,17 @@ function announce(status: LiveStatus, listeners: Listeners, log: Log): void {
   const [persistence, metrics] = [device.persistence, listeners.metricsUrl()];
   log.info({ version, policy, persistence, dirtyBytes, memoryNeededBytes, metrics }, `serving with ${sizes}`);
   notifyServiceManager(`READY=1\nSTATUS=Serving with ${sizes}`);
+}
+
+/**
+ * Shows systemd that the event loop turns, until the process ends. It asks nothing of health: a restart would not mend
+ * a failing array, and would cut off the hosts of the other volumes.
+ */
+function feedWatchdog(): void {
+  const { WATCHDOG_USEC, WATCHDOG_PID = process.pid } = process.env;
+  const periodMs = Number(WATCHDOG_USEC) / 1000;
+  if (!(periodMs > 0) || Number(WATCHDOG_PID) !== process.pid) return;
+  setInterval(() => notifyServiceManager('WATCHDOG=1'), Math.min(periodMs / 4, NEWS_EVERY_MS)).unref();
 }
 
 function askForTime(news: string): void {

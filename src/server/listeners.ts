@@ -1,6 +1,8 @@
 /** Wires a cache to everything that listens for it: the front ends, the metrics and the recorder. */
 import { formatAddress } from '../net/address.js';
+import { AllowList } from '../net/allow-list.js';
 import type { Log } from '../base/log.js';
+import type { ExportTable } from '../block/export.js';
 import type { Cache, Serving } from './cache.js';
 import type { MetricsServer } from './monitoring/metrics-server.js';
 import { observeExports } from './monitoring/observed-exports.js';
@@ -11,14 +13,19 @@ import {
   frontEndMemoryBytes,
   type FrontEnd,
   type FrontEndOptions,
+  type PreparedReload,
   type RunningFrontEnd,
 } from '../frontend/registry.js';
 import type { ServeSettings } from './settings.js';
 
+type OptionsOf = (frontEnd: FrontEnd) => FrontEndOptions;
+
 export class Listeners implements Serving {
-  readonly memoryBytes: number;
+  memoryBytes: number;
   phase: Serving['phase'] = 'open';
-  private readonly servers: RunningFrontEnd[] = [];
+  private readonly prepared = new Map<FrontEnd, (exports: ExportTable) => Promise<RunningFrontEnd>>();
+  private readonly servers = new Map<FrontEnd, RunningFrontEnd>();
+  private readonly allow: AllowList | undefined;
   private metrics: MetricsServer | undefined;
   private recorder: Recorder | undefined;
 
@@ -27,9 +34,13 @@ export class Listeners implements Serving {
     private readonly settings: ServeSettings,
     private readonly log: Log,
   ) {
-    for (const frontEnd of FRONT_ENDS) frontEnd.check(this.optionsOf(frontEnd));
-    const recorderBytes = settings.record === undefined ? 0 : RECORDER_BYTES;
-    this.memoryBytes = frontEndMemoryBytes((frontEnd) => this.optionsOf(frontEnd)) + recorderBytes;
+    this.allow = readAllowList(settings);
+    const optionsOf = frontEndOptions(settings, this.allow, log);
+    for (const frontEnd of FRONT_ENDS) {
+      const start = frontEnd.prepare(optionsOf(frontEnd));
+      if (settings.addresses[frontEnd.name].length > 0) this.prepared.set(frontEnd, start);
+    }
+    this.memoryBytes = this.peakMemoryBytes(optionsOf);
   }
 
   async start(cache: Cache): Promise<void> {
@@ -44,19 +55,33 @@ export class Listeners implements Serving {
       const { startMetricsServer } = await import('./monitoring/metrics-server.js');
       this.metrics = await startMetricsServer({ address: metrics, status: () => cache.status(), requests, log });
     }
-    for (const frontEnd of FRONT_ENDS) {
-      const options = { ...this.optionsOf(frontEnd), log };
-      if (options.addresses.length > 0) this.servers.push(await frontEnd.start(exports, options));
-    }
+    for (const [frontEnd, start] of this.prepared) this.servers.set(frontEnd, await start(exports));
+    const volumes = this.allow?.unknownVolumes((await cache.status()).volumes.map(({ name }) => name)) ?? [];
+    if (volumes.length > 0) log.warn({ volumes }, 'the allow list names volumes that the cache does not have');
     this.phase = 'serving';
   }
 
+  /** Throws for a bad file, and changes nothing. */
+  prepareReload(settings: ServeSettings): PreparedReload & Pick<AllowList, 'unknownVolumes'> {
+    const allow = readAllowList(settings);
+    const optionsOf = frontEndOptions(settings, allow, this.log);
+    const reloads = [...this.servers].map(([frontEnd, server]) => server.prepareReload(optionsOf(frontEnd)));
+    return {
+      unknownVolumes: (names) => allow?.unknownVolumes(names) ?? [],
+      changes: () => reloads.flatMap((reload) => reload.changes()),
+      apply: async () => {
+        this.memoryBytes = this.peakMemoryBytes(optionsOf);
+        await Promise.all(reloads.map((reload) => reload.apply()));
+      },
+    };
+  }
+
   uris(volume: string): string[] {
-    return this.servers.flatMap((server) => server.uris(volume));
+    return [...this.servers.values()].flatMap((server) => server.uris(volume));
   }
 
   hosts(volume: string): string[] {
-    return this.servers.flatMap((server) => server.hosts(volume));
+    return [...this.servers.values()].flatMap((server) => server.hosts(volume));
   }
 
   metricsUrl(): string | undefined {
@@ -71,7 +96,9 @@ export class Listeners implements Serving {
   /** The metrics stay, so that the drain can be watched. */
   async dismissHosts(): Promise<void> {
     this.phase = 'stopping';
-    await Promise.all(this.servers.splice(0).map((server) => server.close()));
+    const servers = [...this.servers.values()];
+    this.servers.clear();
+    await Promise.all(servers.map((server) => server.close()));
   }
 
   async close(): Promise<void> {
@@ -80,8 +107,16 @@ export class Listeners implements Serving {
     await this.recorder?.close();
   }
 
-  private optionsOf({ name }: FrontEnd): FrontEndOptions {
-    const { addresses, given, 'local-user': localUsers } = this.settings;
-    return { addresses: addresses[name], settings: given, localUsers };
+  private peakMemoryBytes(optionsOf: OptionsOf): number {
+    return frontEndMemoryBytes(optionsOf) + (this.settings.record === undefined ? 0 : RECORDER_BYTES);
   }
+}
+
+function readAllowList({ 'allow-file': path }: ServeSettings): AllowList | undefined {
+  return path === undefined ? undefined : AllowList.read(path);
+}
+
+function frontEndOptions(settings: ServeSettings, allow: AllowList | undefined, log: Log): OptionsOf {
+  const { addresses, given, 'local-user': localUsers } = settings;
+  return ({ name }) => ({ addresses: addresses[name], settings: given, localUsers, allow, log });
 }

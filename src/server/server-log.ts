@@ -6,12 +6,17 @@ export const LOG_FORMATS = ['auto', 'text', 'json'] as const;
 
 type Level = (typeof LOG_LEVELS)[number];
 
+export interface ServerLog extends Log {
+  /** The least that is logged. */
+  level: string;
+}
+
 /** Lines to read on a terminal, one JSON object a line anywhere else. */
 export async function createLog(
   output: Pick<LineWriter, 'writeLine' | 'isTerminal'>,
   level: Level,
   format: (typeof LOG_FORMATS)[number],
-): Promise<Log> {
+): Promise<ServerLog> {
   // Commands that only read the table of settings need not load it.
   const { pino } = await import('pino');
   const readable = format === 'text' || (format === 'auto' && output.isTerminal);
@@ -19,7 +24,7 @@ export async function createLog(
   const write = (json: string): void => {
     droppedLines = output.writeLine(readable ? asText(json) : json.trimEnd()) ? 0 : droppedLines + 1;
   };
-  const log: Log = pino(
+  const log: ServerLog = pino(
     {
       level,
       base: { pid: process.pid },

@@ -94,7 +94,7 @@ export const SERVE_SETTING_GROUPS: Readonly<Record<string, Settings>> = {
   'Policy tuning': Object.fromEntries(Object.entries(CACHING_SETTINGS).filter(([key]) => !(key in ENGINE_SETTINGS))),
 };
 
-const ALL_SETTINGS: Settings = Object.assign({}, ...Object.values(SERVE_SETTING_GROUPS));
+export const SERVE_SETTINGS: Settings = Object.assign({}, ...Object.values(SERVE_SETTING_GROUPS));
 
 type Own = typeof OWN_SETTINGS;
 type ValueOf<S> =
@@ -114,11 +114,15 @@ export type ServeSettings = { readonly [K in keyof Own]: ValueOf<Own[K]> } & {
   readonly given: SettingTexts;
   /** Likewise for the engine. */
   readonly overrides: SettingTexts;
+  /** All that was given, and where it came from, for a reload. */
+  readonly texts: ConfigTexts;
+  readonly origin: { readonly flags: ConfigTexts; readonly configPath?: string; readonly fileTexts: ConfigTexts };
 };
 
 /** Flags over the config file over the defaults. */
 export function resolveServeSettings(flags: ConfigTexts, configPath?: string): ServeSettings {
-  const texts = { ...(configPath === undefined ? {} : readConfig(configPath)), ...flags };
+  const fileTexts = configPath === undefined ? {} : readConfig(configPath);
+  const texts = { ...fileTexts, ...flags };
   if (!texts.cache) throw new UsageError('name the cache: "hibachi serve CACHE", or cache = "…" in the config file');
   if (FRONT_ENDS.every(({ name }) => !texts[name]?.length))
     texts[DEFAULT_LISTENER.frontEnd] = [DEFAULT_LISTENER.address];
@@ -137,17 +141,19 @@ export function resolveServeSettings(flags: ConfigTexts, configPath?: string): S
     addresses: Object.fromEntries(addresses),
     given,
     overrides: Object.fromEntries(overrides),
+    texts,
+    origin: { flags, configPath, fileTexts },
   };
 }
 
 /** A relative path in the file starts at the file's folder, so it means the same to a service as to its author. */
 function readConfig(path: string): ConfigTexts {
   const anchored = (key: string, text: string): string => {
-    const { placeholder } = ALL_SETTINGS[key].type;
+    const { placeholder } = SERVE_SETTINGS[key].type;
     if (placeholder === 'ADDRESS')
       return text.replace(/^unix:(.+)/is, (_, at: string) => `unix:${resolve(dirname(path), at)}`);
     return text !== '' && ['FILE', 'FOLDER'].includes(placeholder) ? resolve(dirname(path), text) : text;
   };
-  const entries = Object.entries(readConfigFile(path, ALL_SETTINGS));
+  const entries = Object.entries(readConfigFile(path, SERVE_SETTINGS));
   return Object.fromEntries(entries.map(([key, texts]) => [key, texts.map((text) => anchored(key, text))]));
 }

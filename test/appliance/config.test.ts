@@ -99,8 +99,10 @@ describe('a config file', () => {
         .map(([word, literal]) => [key, word, literal]),
     );
     expect(spellings).toContainEqual(['warm-restart', 'off', 'false']);
+    const path = join(scratchFolder(), 'hibachi.toml');
+    const withLine = (line) => read(`cache = "/c"\n${line}`, {}, path);
     for (const [key, word, literal] of spellings) {
-      expect(read(`cache = "/c"\n${key} = ${literal}`)).toEqual(read(`cache = "/c"\n${key} = "${word}"`));
+      expect(withLine(`${key} = ${literal}`)).toEqual(withLine(`${key} = "${word}"`));
     }
   });
 

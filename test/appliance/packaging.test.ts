@@ -8,11 +8,12 @@ import { COMPLETIONS } from '../../cli/reference/completion.js';
 import { manualPage } from '../../cli/reference/manual.js';
 import { outline } from '../../cli/reference/outline.js';
 import { PACKAGE_ROOT } from '../../src/base/version.js';
+import { stall } from '../nbd/raw-client.js';
 import { LOOP_NEEDS, loopDevice, sparseFile, system } from '../support/loop-device.js';
 import { run, scratchFolder } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';
 import { describeWith } from '../support/tools.js';
-import { MIB, newCache, until } from './fixtures.js';
+import { connect, MIB, newCache, readFrom, remoteArray, until, untilStatus } from './fixtures.js';
 
 const commands = outline(await buildProgram());
 
@@ -67,8 +68,9 @@ describeWith(['systemd-analyze', 'python3'], 'systemd', () => {
     expect(await run('systemd-analyze', ['verify', '--man=no', unit])).toEqual({ code: 0, stdout: '', stderr: '' });
   });
 
-  it('is asked for time during recovery, and told when the server is ready and when it stops', async () => {
-    const { cache, folder } = await newCache();
+  it('hears of recovery, readiness and the stop, and its watchdog is fed while an array hangs', async () => {
+    const array = await remoteArray();
+    const { cache, folder } = await newCache({ backing: array.uri });
     const NOTIFY_SOCKET = join(folder, 'notify');
     const listen = 's = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM); s.bind(sys.argv[1]); print("bound")';
     const manager = spawn('python3', [
@@ -83,9 +85,21 @@ describeWith(['systemd-analyze', 'python3'], 'systemd', () => {
       manager.stdout.on('data', (text) => (heard += text)),
       'data',
     );
-    await (await serve(cache, [], { env: { ...process.env, NOTIFY_SOCKET } })).stop();
+    const env = { ...process.env, NOTIFY_SOCKET, WATCHDOG_USEC: '200000' };
+    const server = await serve(cache, [], { env });
+    const gate = stall(array.device);
+    const reading = readFrom(await connect(server.uri), 9 * MIB);
+    await untilStatus(cache, ({ health }) => health.status === 'failing');
+    const feeds = () => heard.split('WATCHDOG=1').length;
+    const before = feeds();
+    await until(() => feeds() > before + 2);
+    gate.release();
+    await reading;
+    await server.stop();
     await until(() => heard.includes('STOPPING=1'));
-    expect(heard).toMatch(/STATUS=recovering.*\nEXTEND_TIMEOUT_USEC=\d+\n[^]*READY=1\nSTATUS=Serving.*\nSTOPPING=1/);
+    expect(heard.replaceAll('WATCHDOG=1\n', '')).toMatch(
+      /STATUS=recovering.*\nEXTEND_TIMEOUT_USEC=\d+\n[^]*READY=1\nSTATUS=Serving.*\nSTOPPING=1/,
+    );
   });
 });
 

@@ -20,6 +20,17 @@ async function session(keys, options) {
 const startWrite = (host, lba, value) => host.command(write(lba, 1), { writes: 512, data: blocksOf(value) });
 const blockAt = async (host, lba) => (await host.run(read(lba, 1), { reads: 512 })).data;
 
+it.each([
+  ['all', true],
+  ['remote', false],
+])('with durable writes for %s initiators, a write over loopback has FUA: %s', async (durableWrites, fua) => {
+  const { host, device } = await session({}, { durableWrites });
+  const calls = [];
+  device.intercept = (call) => void calls.push(call.options.fua);
+  await host.run(write(0, 1), { data: blocksOf(1) });
+  expect(calls).toEqual([fua]);
+});
+
 describe('transfers', () => {
   it('keep to whatever was agreed, and bring back the same bytes', async () => {
     const { address } = await serve();

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { parseAddress } from '../../src/net/address.js';
 import { UsageError } from '../../src/base/errors.js';
-import { checkIscsiAccess } from '../../src/frontend/iscsi/server.js';
+import { ISCSI_FRONT_END } from '../../src/frontend/iscsi/server.js';
 import { loadIscsiOptions } from '../../src/frontend/iscsi/settings.js';
 import { scratchFolder } from '../support/run.js';
 
@@ -18,7 +18,6 @@ function file(content, mode = 0o600) {
 }
 
 const withSecret = (content, more) => ({ 'chap-user': 'host', 'chap-secret-file': file(content), ...more });
-const allowed = (content) => loadIscsiOptions({ 'iscsi-allow-file': file(content) }).allow;
 
 function failureOf(texts) {
   try {
@@ -42,12 +41,14 @@ describe.each([
   });
 
   it('gives the same allow list', () => {
-    expect(allowed(save(`# Für alle\n* ${DB}\nwww ${WEB} # front\nwww ${DB}`))).toEqual(
-      new Map([
-        ['*', [DB]],
-        ['www', [WEB, DB]],
-      ]),
-    );
+    const text = `# Für alle\n* ${DB}\nwww ${WEB} # front`;
+    const { allow } = loadIscsiOptions({ 'iscsi-allow-file': file(save(text)) });
+    const accessOf = (name, volume) => allow.accessOf({ initiatorName: name.toLowerCase(), names: [] }, volume);
+    expect([accessOf(DB, 'db'), accessOf(WEB, 'www'), accessOf(WEB, 'db')]).toEqual([
+      'read-write',
+      'read-write',
+      'none',
+    ]);
   });
 });
 
@@ -57,27 +58,6 @@ it.each([
 ])('refuses by name a secret in %s with no mark, which could be misread', (name, bytes) => {
   expect(failureOf(withSecret(bytes))).toContain(name);
 });
-
-it.each([
-  `www ${WEB} ${DB}`,
-  `www: ${WEB}, ${DB}`,
-  `"www";"${WEB}";"${DB}";;\n;;;;`,
-  `www\t${WEB}\u00a0${DB}`,
-  `www = ${WEB},${DB}`,
-])('reads the allow list %j', (text) => expect(allowed(text)).toEqual(new Map([['www', [WEB, DB]]])));
-
-it.each([`"disk #1, old": ${WEB}`, `'disk #1, old' ${WEB}`, `“disk #1, old” “${WEB}” # "x"`])(
-  'reads the quoted name in %j',
-  (text) => expect(allowed(text)).toEqual(new Map([['disk #1, old', [WEB]]])),
-);
-
-it.each([
-  [`${WEB}`, 'line 1: it needs a volume'],
-  [`\n${WEB} ${DB}`, 'line 2: it needs a volume'],
-  [`www ${WEB} 192.0.2.1`, 'line 1: word 3'],
-  ['# nobody', 'allows no initiator'],
-  ['#'.repeat(70_000), 'too long'],
-])('refuses a bad allow list (%#)', (text, message) => expect(() => allowed(text)).toThrow(message));
 
 it.each([
   [() => withSecret('hush'), '12 to 255 bytes'],
@@ -109,7 +89,7 @@ it('warns of a secret that every user can read', () => {
 });
 
 it('serves beyond loopback only with a guard or the flag', () => {
-  const check = (address, texts) => () => checkIscsiAccess([parseAddress(address)], loadIscsiOptions(texts));
+  const check = (address, settings) => () => ISCSI_FRONT_END.prepare({ addresses: [parseAddress(address)], settings });
   expect(check('[::1]:3260', {})).not.toThrow();
   expect(check('0.0.0.0:3260', {})).toThrow('--iscsi-open-access');
   expect(check('0.0.0.0:3260', { 'iscsi-allow-file': file(`www ${WEB}\nscratch *`) })).toThrow('--iscsi-open-access');

@@ -6,6 +6,7 @@ import { Random } from '../../src/base/random.js';
 import { BufferPool } from '../../src/base/buffer-pool.js';
 import { Inbox } from '../../src/net/inbox.js';
 import { Outbox } from '../../src/net/outbox.js';
+import { Admission } from '../../src/frontend/nbd/admission.js';
 import { Negotiation } from '../../src/frontend/nbd/negotiation.js';
 import { Transmission } from '../../src/frontend/nbd/transmission.js';
 import { WriteHistory, WriteOrder } from '../../src/frontend/nbd/write-order.js';
@@ -41,11 +42,14 @@ function feed(inbox, chunks, parse) {
   }
 }
 
+const ADMISSION = new Admission({ addresses: [] });
+
 /** All that the server says to a stream that comes in these chunks. */
 function converse(chunks) {
   const [inbox, outbox] = [new Inbox(), new Outbox(pool)];
   const exports = exportTable({ disk: new MemoryDevice(MIB) });
-  const negotiation = new Negotiation(inbox, outbox, { exports, tls: 'off', hasRoom: () => true }, { onRefused() {} });
+  const options = { exports, admission: ADMISSION, hasRoom: () => true };
+  const negotiation = new Negotiation(inbox, outbox, options, { client: { peer: { names: [] } }, onRefused() {} });
   let transmission, failure;
   try {
     feed(inbox, chunks, () => {

@@ -63,3 +63,18 @@ export function verifyingFio(uri, jobMebibytes, ...more) {
     --verify_state_save=0 --output-format=json`;
   return run('fio', [...job.split(/\s+/), ...more, `--uri=${uri}`], { cwd: scratchFolder() });
 }
+
+/** A folder with a new authority, and a server's and a client's certificate that it signed. */
+export async function certificates() {
+  const cwd = scratchFolder();
+  const make = (name, more) => {
+    const args = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=${name}
+      -keyout ${name}-key.pem -out ${name}-cert.pem -config /dev/null ${more}`;
+    return succeed('openssl', args.split(/\s+/), { cwd });
+  };
+  const signed = '-CA ca-cert.pem -CAkey ca-key.pem -addext basicConstraints=CA:FALSE';
+  await make('ca', '-addext basicConstraints=critical,CA:TRUE -addext keyUsage=keyCertSign');
+  await make('server', `${signed} -addext subjectAltName=DNS:localhost,IP:127.0.0.1`);
+  await make('client', signed);
+  return cwd;
+}

@@ -21,6 +21,7 @@ export function option(number, ...parts) {
 }
 
 export const go = (name = '') => option(7, text(name), be(2, 0));
+export const stay = (flags, id = 1) => option(0x48424331, be(4, flags), be(16, id));
 export const selectAllocation = (name = '') => option(10, text(name), be(4, 1), text('base:allocation'));
 
 export function request(command, offset = 0, length = 0, { flags = 0, cookie = 1 } = {}) {
@@ -76,9 +77,9 @@ export class RawClient {
   }
 
   /** Ready for requests. */
-  static async open(address, { name = '', structured = false } = {}) {
+  static async open(address, { name = '', structured = false, options = [] } = {}) {
     const client = await RawClient.greeted(address);
-    for (const bytes of [...(structured ? [option(8), selectAllocation(name)] : []), go(name)]) {
+    for (const bytes of [...options, ...(structured ? [option(8), selectAllocation(name)] : []), go(name)]) {
       const { type } = (await client.ask(bytes)).at(-1);
       if (type !== 1) throw new Error(`refused with ${type - OPTION_ERROR}`);
     }

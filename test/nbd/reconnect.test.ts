@@ -4,23 +4,29 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, it, vi } from 'vitest';
+import { BlockError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';
 import { WriteHistory, WriteOrder } from '../../src/frontend/nbd/write-order.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { scratchFolder } from '../support/run.js';
 import {
+  be,
   DISC,
   go,
   KIB,
   MIB,
   option,
+  OPTION_ERROR,
   RawClient,
   READ,
   request,
   serveDevices,
   stall,
+  stay,
+  text,
   TRIM,
   write,
+  WRITE_ZEROES,
 } from './raw-client.js';
 
 const until = (condition) => vi.waitUntil(condition, { timeout: 20_000, interval: 5 });
@@ -133,6 +139,71 @@ it.each([false, true])(
     expect(logged).toEqual([]);
   },
 );
+
+describe('a host that stays', () => {
+  it('has every change made durable if it asks, and other hosts do not', async () => {
+    const device = new MemoryDevice(MIB);
+    const { address } = await serveDevices({ device });
+    for (const [options, fua] of [
+      [[stay(1)], true],
+      [[stay(0)], false],
+      [[], false],
+    ]) {
+      const calls = [];
+      device.intercept = (call) => void calls.push(call.options.fua);
+      const client = await RawClient.open(address, { options });
+      for (const change of [write(0, page('a')), request(TRIM, 0, 4096), request(WRITE_ZEROES, 0, 4096)]) {
+        await client.call(change);
+      }
+      expect(calls).toEqual([fua, fua, fua]);
+    }
+  });
+
+  it('never has a first copy land over a newer write, although a proxy keeps the old connection open', async () => {
+    const device = new MemoryDevice(MIB);
+    const gate = stall(device, ({ offset }) => offset === 0);
+    const { address } = await serveDevices({ device }, { 'nbd-max-requests': '1' }, { tcp: true });
+    const [old, parallel] = await Promise.all([1, 2].map((id) => RawClient.open(address, { options: [stay(0, id)] })));
+    old.send(write(0, page('o')), write(4096, page('o')));
+    await until(() => gate.calls.length === 1);
+    await (await RawClient.open(address, { options: [stay(0, 1)] })).call(write(4096, page('N')));
+    gate.release();
+    await old.hungUp();
+    expect((await parallel.call(write(8192, page('p')))).error).toBe(0);
+    expect(lettersOf(device, 3)).toBe('.Np');
+  });
+
+  it('gets no error from a volume that is closing, but loses its connection and so asks again', async () => {
+    const device = new MemoryDevice(MIB);
+    const { address } = await serveDevices({ device });
+    device.intercept = () => Promise.reject(new BlockError('ESHUTDOWN', 'closing'));
+    const [staying, other] = [await RawClient.open(address, { options: [stay(0)] }), await RawClient.open(address)];
+    await expect(staying.call(write(0, page('a')))).rejects.toThrow('closed');
+    expect((await other.call(write(0, page('a')))).error).toBe(108);
+  });
+
+  it('keeps its connection when a handshake that it gave up ends late', async () => {
+    const { address } = await serveDevices({ device: new MemoryDevice(MIB) });
+    const late = await RawClient.greeted(address);
+    const current = await RawClient.open(address, { options: [stay(0)] });
+    for (const bytes of [stay(0), go()]) await late.ask(bytes);
+    expect((await current.call(write(0, page('a')))).error).toBe(0);
+  });
+
+  it("is told the volume's identity, and refused a flag or a length that the server does not know", async () => {
+    const { address, exports } = await serveDevices({ a: new MemoryDevice(MIB), b: new MemoryDevice(MIB) });
+    const client = await RawClient.greeted(address);
+    for (const { name, scsi } of exports.list()) {
+      const replies = await client.ask(option(6, text(name), be(2, 1), be(2, 2)));
+      expect(replies.map(({ data }) => String(data))).toContain(
+        `\0\x02hibachi volume naa.${scsi.naa} serial ${scsi.serial}`,
+      );
+    }
+    for (const bytes of [stay(3), option(0x48424331, be(4, 1))]) {
+      expect(await client.ask(bytes)).toMatchObject([{ type: OPTION_ERROR + 3 }]);
+    }
+  });
+});
 
 describe('the order of writes', () => {
   it.each(times(20, Number))(

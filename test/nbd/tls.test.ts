@@ -9,7 +9,7 @@ import { NBD_FRONT_END } from '../../src/frontend/nbd/server.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
-import { Peer, succeed } from './peers.js';
+import { certificates, Peer, succeed } from './peers.js';
 import { go, MIB, option, OPTION_ERROR, RawClient, READ, request, serveDevices } from './raw-client.js';
 
 const KEY = '0123456789abcdef'.repeat(4);
@@ -18,20 +18,6 @@ function keyFile(content = `alice:${KEY}\n`) {
   const path = join(scratchFolder(), 'keys.psk');
   writeFileSync(path, content);
   return path;
-}
-
-async function certificates() {
-  const cwd = scratchFolder();
-  const make = (name, more) => {
-    const args = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=${name}
-      -keyout ${name}-key.pem -out ${name}-cert.pem -config /dev/null ${more}`;
-    return succeed('openssl', args.split(/\s+/), { cwd });
-  };
-  const signed = '-CA ca-cert.pem -CAkey ca-key.pem -addext basicConstraints=CA:FALSE';
-  await make('ca', '-addext basicConstraints=critical,CA:TRUE -addext keyUsage=keyCertSign');
-  await make('server', `${signed} -addext subjectAltName=DNS:localhost,IP:127.0.0.1`);
-  await make('client', signed);
-  return cwd;
 }
 
 async function roundTrip(uri) {
@@ -107,7 +93,7 @@ describeWith(['nbdinfo', 'qemu-io', 'nbdkit', 'openssl'], 'NBD over TLS', () => 
     const settings = { 'tls-certificates': await certificates() };
     // This only checks: nothing listens.
     const check = (more) => () =>
-      NBD_FRONT_END.check({ addresses: [{ host: '0.0.0.0', port: 0 }], settings: { ...settings, ...more } });
+      NBD_FRONT_END.prepare({ addresses: [{ host: '0.0.0.0', port: 0 }], settings: { ...settings, ...more } });
     expect(check({})).toThrow(/use --tls-verify-peer, or allow it with --insecure/);
     expect(check({ 'tls-verify-peer': 'on' })).not.toThrow();
     expect(check({ insecure: 'on' })).not.toThrow();
@@ -160,7 +146,7 @@ describe('STARTTLS', () => {
 
 describe('TLS settings', () => {
   // This only checks: nothing listens.
-  const check = (settings) => () => NBD_FRONT_END.check({ addresses: [{ host: '0.0.0.0', port: 0 }], settings });
+  const check = (settings) => () => NBD_FRONT_END.prepare({ addresses: [{ host: '0.0.0.0', port: 0 }], settings });
 
   it('must require TLS beyond loopback, unless waived', () => {
     expect(check({})).toThrow('--insecure');

@@ -7,6 +7,7 @@ import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { FRONT_ENDS } from '../../src/frontend/registry.js';
 import { LocalUsers } from '../../src/net/local-users.js';
+import { identifyPeer } from '../../src/net/peer.js';
 import { serve as serveIscsi } from '../iscsi/initiator.js';
 import { MIB, serveDevices } from '../nbd/raw-client.js';
 import { MemoryDevice } from '../support/memory-device.js';
@@ -30,14 +31,14 @@ describe.each(HOSTS)('on %s', (host) => {
     const { port, accepted } = await listenOn(host);
     const client = connect({ host, port });
     const [socket] = await Promise.all([accepted, once(client, 'connect')]);
-    expect(new LocalUsers().refusalOf(socket)).toBeUndefined();
+    expect(new LocalUsers().refusalOf(identifyPeer(socket))).toBeUndefined();
     await once(client.destroy(), 'close');
-    expect(new LocalUsers().refusalOf(socket)).toContain('closed its socket');
+    expect(new LocalUsers().refusalOf(identifyPeer(socket))).toContain('closed its socket');
   });
 });
 
 it.each(FRONT_ENDS)('$title refuses to start with a local user who does not exist', (frontEnd) => {
-  const check = (...localUsers) => frontEnd.check({ addresses: [], localUsers });
+  const check = (...localUsers) => frontEnd.prepare({ addresses: [], localUsers });
   expect(() => check('no such user')).toThrow(/--local-user 'no such user'/);
   expect(() => check('')).toThrow('is not a user');
   expect(() => check(userInfo().username, '12345', '*')).not.toThrow();

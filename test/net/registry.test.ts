@@ -11,7 +11,7 @@ const CLIENTS = {
 };
 
 it.each(FRONT_ENDS)('$title names the hosts of a volume while they are connected', async (frontEnd) => {
-  const running = await frontEnd.start(exportTable({ a: new MemoryDevice(MIB) }), { addresses });
+  const running = await frontEnd.prepare({ addresses })(exportTable({ a: new MemoryDevice(MIB) }));
   onTestFinished(() => running.close());
   expect(running.uris('a')).toEqual([expect.stringContaining(`${frontEnd.name}://127.0.0.1:`)]);
   expect(running.hosts('a')).toEqual([]);

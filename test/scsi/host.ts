@@ -16,8 +16,8 @@ class DirectTask extends Task {
 
 /** A host that hands its commands straight to the SCSI layer. */
 export class Host {
-  constructor(target, name, mayUse = () => true) {
-    this.nexus = target.connect({ name, mayUse });
+  constructor(target, name, accessTo = () => 'read-write') {
+    this.nexus = target.connect({ name, accessTo });
   }
 
   /** Gives `{ outcome, data, sense }`. The promise has the task as `task`. */

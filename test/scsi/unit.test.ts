@@ -78,7 +78,7 @@ describe('volumes that change', () => {
 
   it('neither shows nor announces a volume that a host may not use', async () => {
     const { target, exports } = await setUp();
-    const host = new Host(target, 'limited', (volume) => volume === 'default');
+    const host = new Host(target, 'limited', (volume) => (volume === 'default' ? 'read-write' : 'none'));
     addVolume(exports, 'private', 1);
     expect(await host.attentions()).toEqual(['06/29/00']);
     expect((await host.data(REPORT_LUNS)).length).toBe(16);

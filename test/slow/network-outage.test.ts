@@ -5,6 +5,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { logIn, serve as serveIscsi } from '../iscsi/initiator.js';
 import { MIB, RawClient, READ, request, serveDevices, write } from '../nbd/raw-client.js';
+import { write as scsiWrite } from '../scsi/cdb.js';
 import { MemoryDevice } from '../support/memory-device.js';
 import { run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
@@ -40,7 +41,7 @@ if (process.env.HIBACHI_OWN_NETWORK === undefined) {
           cwd: PACKAGE_ROOT,
           env,
         });
-        expect([code, stdout], stdout + stderr).toEqual([0, expect.stringContaining('5 passed')]);
+        expect([code, stdout], stdout + stderr).toEqual([0, expect.stringContaining('6 passed')]);
       });
     },
   );
@@ -86,6 +87,14 @@ if (process.env.HIBACHI_OWN_NETWORK === undefined) {
     while (device.pages.size === 0) await sleep(10);
     await (await RawClient.open(address)).call(write(0, Buffer.alloc(4096)));
     expect({ ...(await qemu), logged }).toMatchObject({ code: 0, stderr: '', logged: [] });
+  });
+
+  it('an initiator on another machine has its writes made durable, with no setting', async () => {
+    const { address, device } = await serveIscsi({ addresses: [AFAR], openAccess: true });
+    const calls = [];
+    device.intercept = (call) => void calls.push(call.options.fua);
+    await (await logIn(address)).run(scsiWrite(0, 1), { data: Buffer.alloc(512) });
+    expect(calls).toEqual([true]);
   });
 
   it.each(['0.0.0.0', '::'])('a listener on %s asks who comes over loopback, and admits the network', async (host) => {

@@ -2,8 +2,8 @@ import type { Socket } from 'node:net';
 import type { Log } from '../../base/log.js';
 import { Link, type LinkHandler } from '../../net/link.js';
 import type { Served } from '../../net/listener.js';
-import type { LocalUsers } from '../../net/local-users.js';
 import type { MemoryBudget } from '../../net/memory-budget.js';
+import { identifyPeer } from '../../net/peer.js';
 import { CommandWindow } from './command-window.js';
 import { LoginRefusal, LoginStatus } from './login-status.js';
 import { Login } from './login.js';
@@ -26,8 +26,6 @@ export const CONNECTION_BYTES = UNBUDGETED_REPLY_BYTES + 2 * RECEIVE_SEGMENT_BYT
 
 export interface ConnectionOptions {
   readonly sessions: SessionTable;
-  /** None where CHAP says who may log in. */
-  readonly localUsers: LocalUsers | undefined;
   readonly budget: MemoryBudget;
   readonly backlog: Channel['backlog'];
   readonly log: Log;
@@ -60,7 +58,8 @@ export class Connection implements Channel, LinkHandler, Served {
     private readonly options: ConnectionOptions,
   ) {
     const { sessions, budget } = options;
-    const userRefusal = options.localUsers?.refusalOf(socket);
+    const peer = identifyPeer(socket);
+    const { chap } = sessions.admission;
     const localHost = socket.localAddress ?? '';
     this.left = new Promise((resolve) => (this.onClosed = resolve));
     this.finished = this.left.then(() => this.session?.commands?.finished);
@@ -72,10 +71,10 @@ export class Connection implements Channel, LinkHandler, Served {
     this.login = new Login(
       {
         iqn: sessions.iqn,
-        chap: sessions.chap,
+        chap,
         establish: (identity, parameters) => {
-          if (userRefusal !== undefined) throw new LoginRefusal(LoginStatus.notAuthorized, userRefusal);
-          this.session = sessions.open(this, identity, parameters, localHost);
+          const initiator = { peer: { ...peer, initiatorName: identity.initiatorName }, account: chap?.initiator };
+          this.session = sessions.open(this, { initiator, identity, parameters, localHost });
           return this.session.options.tsih;
         },
       },

@@ -1,8 +1,9 @@
 /** The login phase (RFC 7143, 6.3), apart from the socket. */
+import { foldIscsiName, isUsableIscsiName } from '../../net/peer.js';
 import { Authentication, type ChapOptions, isSecurityKey } from './authentication.js';
 import type { CommandWindow } from './command-window.js';
 import { LoginRefusal, LoginStatus } from './login-status.js';
-import { foldName, isUsableName, PORTAL_GROUP_TAG } from './names.js';
+import { PORTAL_GROUP_TAG } from './names.js';
 import { Parameters, RECEIVE_SEGMENT_BYTES } from './negotiation.js';
 import type { PduWriter } from './pdu-writer.js';
 import { At, CONTINUES, DEFAULT_SEGMENT_BYTES, type Header, Opcode } from './pdu.js';
@@ -120,14 +121,14 @@ export class Login {
     if (!initiatorName || (type === 'Normal' && !targetName)) {
       throw new LoginRefusal(LoginStatus.missingParameter, 'the login does not name both initiator and target');
     }
-    if (!isUsableName(foldName(initiatorName))) {
+    if (!isUsableIscsiName(foldIscsiName(initiatorName))) {
       throw new LoginRefusal(LoginStatus.initiatorError, "the initiator's name is malformed or too long");
     }
-    if (type === 'Normal' && foldName(targetName!) !== this.target.iqn) {
+    if (type === 'Normal' && foldIscsiName(targetName!) !== this.target.iqn) {
       throw new LoginRefusal(LoginStatus.targetNotFound, `the initiator wants a target other than ${this.target.iqn}`);
     }
     return {
-      initiatorName: foldName(initiatorName),
+      initiatorName: foldIscsiName(initiatorName),
       isid: request.bytes.toString('hex', At.isid, At.tsih),
       tsih: request.bytes.readUInt16BE(At.tsih),
       connectionId: request.bytes.readUInt16BE(At.connectionId),

@@ -1,5 +1,6 @@
 /** iSCSI names, and how SCSI spells the ports that they belong to (RFC 7143, 4.2.7; SPC-4, 7.6.4.6). */
 import { UsageError } from '../../base/errors.js';
+import { foldIscsiName, isUsableIscsiName, MAX_ISCSI_NAME_BYTES } from '../../net/peer.js';
 import { paddedName } from '../scsi/fields.js';
 import type { TargetPort } from '../scsi/target.js';
 
@@ -8,24 +9,13 @@ export const DEFAULT_IQN = 'iqn.2026-01.invalid.hibachi:cache';
 /** All portals are in one group, and so are one SCSI port: a registration does not depend on their order. */
 export const PORTAL_GROUP_TAG = 1;
 
-const MAX_NAME_BYTES = 223;
 const STANDARD_NAME = /^(iqn\.\d{4}-\d\d\.[\p{L}\p{N}.:-]+|eui\.[\da-f]{16}|naa\.([\da-f]{16}){1,2})$/u;
 
-/** Names compare without regard to case. */
-export function foldName(name: string): string {
-  return name.normalize('NFKC').toLowerCase();
-}
-
-/** Looser than the standard, as initiators in the field are. A comma would blur the end of a port's name. */
-export function isUsableName(name: string): boolean {
-  return /^[^\s,\p{C}]+$/u.test(name) && Buffer.byteLength(name) <= MAX_NAME_BYTES;
-}
-
 export function parseTargetName(text: string): string {
-  const name = foldName(text.trim());
-  if (STANDARD_NAME.test(name) && isUsableName(name)) return name;
+  const name = foldIscsiName(text.trim());
+  if (STANDARD_NAME.test(name) && isUsableIscsiName(name)) return name;
   throw new UsageError(
-    `${JSON.stringify(text)} is not an iSCSI name: write it like ${DEFAULT_IQN}, in at most ${MAX_NAME_BYTES} letters, digits, dots, dashes and colons`,
+    `${JSON.stringify(text)} is not an iSCSI name: write it like ${DEFAULT_IQN}, in at most ${MAX_ISCSI_NAME_BYTES} letters, digits, dots, dashes and colons`,
   );
 }
 

@@ -1,21 +1,20 @@
-import { type Address, formatAddress, isLocal } from '../../net/address.js';
+import { formatAddress } from '../../net/address.js';
 import { UsageError } from '../../base/errors.js';
 import type { ExportTable } from '../../block/export.js';
 import { SILENT_LOG } from '../../base/log.js';
 import { resolveSettings } from '../../base/setting.js';
 import { listen } from '../../net/listener.js';
-import { LocalUsers } from '../../net/local-users.js';
 import { MemoryBudget, peakServerBytes } from '../../net/memory-budget.js';
 import type { FrontEnd, FrontEndOptions, RunningFrontEnd } from '../contract/front-end.js';
 import { ScsiTarget } from '../scsi/target.js';
-import { AllowList } from './allow-list.js';
+import { Admission, ADMISSION_KEYS } from './admission.js';
 import { BACKLOG_BYTES } from './command-queue.js';
 import { Connection, CONNECTION_BYTES } from './connection.js';
 import { parseTargetName, targetPort } from './names.js';
 import { type Portal, SessionTable } from './session-table.js';
-import { checkChap, ISCSI_SETTINGS, type IscsiTargetOptions, loadIscsiOptions } from './settings.js';
+import { ISCSI_SETTINGS, type IscsiTargetOptions, loadIscsiOptions } from './settings.js';
 
-export interface IscsiServerOptions extends IscsiTargetOptions, Omit<FrontEndOptions, 'settings'> {
+export interface IscsiServerOptions extends IscsiTargetOptions, Omit<FrontEndOptions, 'settings' | 'allow'> {
   readonly exports: ExportTable;
 }
 
@@ -26,9 +25,17 @@ export const ISCSI_FRONT_END: FrontEnd = {
   name: 'iscsi',
   title: 'iSCSI',
   settings: ISCSI_SETTINGS,
-  check({ addresses, settings, localUsers, log }) {
-    checkIscsiAccess(addresses, loadIscsiOptions(settings, log));
-    new LocalUsers(localUsers);
+  reloadable: ADMISSION_KEYS,
+  prepare(options) {
+    const loaded = load(options);
+    const admission = new Admission(loaded);
+    return (exports) => {
+      // The server itself speaks of the list that all protocols share.
+      const volumes = (!options.allow && admission.allow?.unknownVolumes(exports.list().map(({ name }) => name))) || [];
+      if (volumes.length > 0)
+        options.log?.warn({ volumes }, 'the iSCSI allow list names volumes that are not being served');
+      return serve({ ...loaded, exports }, admission);
+    };
   },
   peakMemoryBytes(options) {
     const settings = resolveSettings(ISCSI_SETTINGS, options.settings);
@@ -36,43 +43,31 @@ export const ISCSI_FRONT_END: FrontEnd = {
       BACKLOG_BYTES + peakServerBytes(settings['iscsi-memory'], settings['iscsi-max-connections'], CONNECTION_BYTES)
     );
   },
-  start: (exports, options) => startIscsiServer({ ...options, ...loadIscsiOptions(options.settings), exports }),
 };
 
-/** Throws a `UsageError` for portals that these options may not serve. `startIscsiServer` checks this too. */
-export function checkIscsiAccess(addresses: readonly Address[], { chap, allow, openAccess }: IscsiTargetOptions): void {
-  const guarded = chap !== undefined || (allow !== undefined && !new AllowList(allow).hasWildcard);
-  for (const address of addresses) {
-    if ('path' in address) {
-      throw new UsageError(`iSCSI initiators cannot reach ${formatAddress(address)}: give --iscsi a HOST:PORT`);
-    }
-    if (guarded || openAccess || isLocal(address)) continue;
-    throw new UsageError(
-      `anyone who can reach ${formatAddress(address)} could overwrite the volumes: set --chap-user and --chap-secret-file, or name each initiator in --iscsi-allow-file, or accept that with --iscsi-open-access`,
-    );
-  }
+function load(options: FrontEndOptions): Omit<IscsiServerOptions, 'exports'> {
+  const own = loadIscsiOptions(options.settings, options.log);
+  if (own.allow && options.allow) throw new UsageError('give --allow-file or --iscsi-allow-file, not both');
+  return { ...options, ...own, allow: own.allow ?? options.allow };
 }
 
 /** Serves the volumes as the LUNs of one iSCSI target. */
 export async function startIscsiServer(options: IscsiServerOptions): Promise<IscsiServer> {
+  return serve(options, new Admission(options));
+}
+
+async function serve(options: IscsiServerOptions, admission: Admission): Promise<IscsiServer> {
   const defaults = loadIscsiOptions();
-  const { exports, addresses, chap, log = SILENT_LOG, maxConnections = defaults.maxConnections } = options;
+  const { exports, addresses, log = SILENT_LOG, maxConnections = defaults.maxConnections } = options;
   const { loginTimeoutMs = defaults.loginTimeoutMs, silenceTimeoutMs = defaults.silenceTimeoutMs } = options;
   const iqn = parseTargetName(options.iqn ?? defaults.iqn);
-  checkIscsiAccess(addresses, options);
-  if (chap) checkChap(chap);
-  const allowList = options.allow && new AllowList(options.allow);
-  const volumes = allowList?.unknownVolumes(exports.list().map(({ name }) => name)) ?? [];
-  if (volumes.length > 0) log.warn({ volumes }, 'the iSCSI allow list names volumes that are not being served');
-
-  const localUsers = chap ? undefined : new LocalUsers(options.localUsers);
   const sharedBytes = options.memoryBytes ?? defaults.memoryBytes;
   const budget = new MemoryBudget({ sharedBytes, stallTimeoutMs: silenceTimeoutMs / 4 });
   const scsi = new ScsiTarget(exports, targetPort(iqn), log);
-  const sessions = new SessionTable(scsi, iqn, chap, allowList);
+  const sessions = new SessionTable(scsi, iqn, admission, options.durableWrites ?? defaults.durableWrites);
   const busyPoll = options.busyPoll ?? defaults.busyPoll;
   const backlog = { freeBytes: BACKLOG_BYTES };
-  const shared = { sessions, localUsers, budget, backlog, log, loginTimeoutMs, silenceTimeoutMs, busyPoll };
+  const shared = { sessions, budget, backlog, log, loginTimeoutMs, silenceTimeoutMs, busyPoll };
   const connections = new Set<Connection>();
   const listener = await listen({
     addresses,
@@ -96,7 +91,8 @@ export async function startIscsiServer(options: IscsiServerOptions): Promise<Isc
       const lun = exports.find(exportName)?.scsi.lun;
       return lun === undefined ? [] : listener.addresses.map((at) => `iscsi://${formatAddress(at)}/${iqn}/${lun}`);
     },
-    hosts: (name) => sessions.initiatorsOf(name).map((initiator) => `iSCSI initiator ${initiator}`),
+    hosts: (name) => sessions.hostsOf(name),
+    prepareReload: (next) => sessions.prepareReload(new Admission(load({ ...next, addresses }))),
     async close() {
       listener.close();
       scsi.close();

@@ -1,5 +1,6 @@
 /** The full feature phase: which PDU goes where. */
 import type { Nexus } from '../scsi/nexus.js';
+import type { Initiator } from './admission.js';
 import { CommandQueue, type CommandResources } from './command-queue.js';
 import type { SessionIdentity } from './login.js';
 import type { Parameters } from './negotiation.js';
@@ -18,6 +19,7 @@ export interface Channel extends CommandResources {
 }
 
 export interface SessionOptions {
+  readonly initiator: Initiator;
   readonly identity: SessionIdentity;
   readonly tsih: number;
   readonly parameters: Parameters;

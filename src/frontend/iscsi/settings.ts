@@ -3,6 +3,7 @@ import { statSync } from 'node:fs';
 import { UsageError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import {
+  choice,
   integer,
   onOff,
   resolveSettings,
@@ -13,18 +14,25 @@ import {
   type ValueType,
 } from '../../base/setting.js';
 import { readLines } from '../../base/text-file.js';
+import { AllowList } from '../../net/allow-list.js';
 import { MAX_TRANSFER_BYTES } from '../scsi/limits.js';
-import { type AllowedInitiators, readAllowFile } from './allow-list.js';
 import type { ChapAccount, ChapOptions } from './authentication.js';
 import { DEFAULT_IQN, parseTargetName } from './names.js';
+
+export type DurableWrites = 'remote' | 'all' | 'off';
 
 export interface IscsiTargetOptions {
   readonly iqn?: string;
   readonly chap?: ChapOptions;
-  /** Without it, every initiator may use every volume. */
-  readonly allow?: AllowedInitiators;
+  /** Without it, every initiator may use every volume. A map gives the hosts by volume. */
+  readonly allow?: AllowList | ReadonlyMap<string, readonly string[]>;
   /** Allows an address beyond loopback with neither CHAP nor an allow list. */
   readonly openAccess?: boolean;
+  /**
+   * Whose writes are answered only once they are durable. An initiator on another machine outlives a power cut here,
+   * logs in again by itself, and never learns that its unflushed writes are gone.
+   */
+  readonly durableWrites?: DurableWrites;
   readonly maxConnections?: number;
   /** For data in flight on all sessions, beyond a reserve for small commands. */
   readonly memoryBytes?: number;
@@ -53,12 +61,17 @@ export const ISCSI_SETTINGS = {
   'iscsi-allow-file': {
     type: optional('FILE'),
     default: '',
-    help: 'a file whose lines each name a volume and the initiators that may use it',
+    help: 'as allow-file, for iSCSI alone',
   },
   'iscsi-open-access': {
     type: onOff,
     default: 'off',
     help: 'serve iSCSI beyond loopback with neither CHAP nor an allow list',
+  },
+  'iscsi-durable-writes': {
+    type: choice(['remote', 'all', 'off']),
+    default: 'remote',
+    help: 'as durable-writes, for initiators on other machines, or for all',
   },
   'iscsi-max-connections': { type: integer(1, 4096), default: '128', help: 'the most iSCSI connections at once' },
   'iscsi-memory': {
@@ -90,19 +103,20 @@ export function loadIscsiOptions(
   if (target && !initiator)
     throw new UsageError('mutual CHAP adds to CHAP: give --chap-user and --chap-secret-file too');
   const allowFile = values['iscsi-allow-file'];
-  const options = {
+  const chap = initiator && { initiator, target };
+  if (chap) checkChap(chap);
+  return {
     iqn: values.iqn,
-    chap: initiator && { initiator, target },
-    allow: allowFile === undefined ? undefined : readAllowFile(allowFile),
+    chap,
+    allow: allowFile === undefined ? undefined : AllowList.read(allowFile, '--iscsi-allow-file'),
     openAccess: values['iscsi-open-access'],
+    durableWrites: values['iscsi-durable-writes'],
     maxConnections: values['iscsi-max-connections'],
     memoryBytes: values['iscsi-memory'],
     loginTimeoutMs: values['iscsi-login-timeout'],
     silenceTimeoutMs: values['iscsi-silence-timeout'],
     busyPoll: values['iscsi-busy-poll'],
   };
-  if (options.chap) checkChap(options.chap);
-  return options;
 }
 
 export function checkChap({ initiator, target }: ChapOptions): void {

@@ -1,6 +1,7 @@
 /** Text requests after login, chiefly SendTargets (RFC 7143, 11.10 and appendix C). */
+import { foldIscsiName } from '../../net/peer.js';
 import { NO_BYTES } from '../scsi/task.js';
-import { foldName, PORTAL_GROUP_TAG } from './names.js';
+import { PORTAL_GROUP_TAG } from './names.js';
 import { isLoginKey, type Parameters } from './negotiation.js';
 import type { PduWriter } from './pdu-writer.js';
 import { At, CONTINUES, FINAL, type Header, NO_TAG, Opcode, RejectReason } from './pdu.js';
@@ -10,7 +11,7 @@ import { encodeKeys, TextCollector, type TextKeys } from './text-keys.js';
 export interface TargetListing {
   readonly iqn: string;
   /** As `HOST:PORT`. With none, the initiator is not told of the target. */
-  readonly portals: readonly string[];
+  portals(): readonly string[];
 }
 
 /** One exchange runs at a time, so one tag is enough to mean "go on". */
@@ -55,9 +56,9 @@ export class TextExchange {
       const answer = isLoginKey(key) ? 'Reject' : this.parameters.negotiate(key, value);
       return answer === undefined ? [] : [[key, answer]];
     }
-    const { iqn, portals } = this.listing;
+    const [iqn, portals] = [this.listing.iqn, this.listing.portals()];
     if (value === (this.discovery ? '' : 'All')) return [[key, 'Reject']];
-    const wanted = value === 'All' || value === '' || foldName(value) === iqn;
+    const wanted = value === 'All' || value === '' || foldIscsiName(value) === iqn;
     if (!wanted || portals.length === 0) return [];
     return [['TargetName', iqn], ...portals.map((at) => ['TargetAddress', `${at},${PORTAL_GROUP_TAG}`] as const)];
   }

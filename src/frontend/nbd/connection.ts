@@ -4,13 +4,15 @@ import type { BlockError } from '../../base/errors.js';
 import type { Log } from '../../base/log.js';
 import { formatTime } from '../../base/units.js';
 import type { Export } from '../../block/export.js';
+import { NOT_LISTED } from '../../net/allow-list.js';
 import { Link, type LinkHandler, type LinkOptions } from '../../net/link.js';
 import type { Served } from '../../net/listener.js';
-import type { LocalUsers } from '../../net/local-users.js';
 import { type Borrower, type MemoryBudget, MemoryShare, REQUEST_BYTES } from '../../net/memory-budget.js';
-import { type Agreement, Negotiation, type NegotiationOptions } from './negotiation.js';
+import { identifyPeer } from '../../net/peer.js';
+import type { AccessChange } from '../contract/front-end.js';
+import type { Admission, Client } from './admission.js';
+import { type Agreement, type Applicant, Negotiation, type NegotiationOptions, type Stay } from './negotiation.js';
 import type { NbdSettings } from './settings.js';
-import type { TlsAcceptor } from './tls.js';
 import { Transmission, type TransmissionHost } from './transmission.js';
 import { type WriteHistory, WriteOrder } from './write-order.js';
 
@@ -19,10 +21,8 @@ export interface ServerContext extends NegotiationOptions, LinkOptions {
   readonly settings: NbdSettings;
   readonly log: Log;
   readonly budget: MemoryBudget;
-  readonly localUsers: LocalUsers;
-  readonly acceptTls: TlsAcceptor | undefined;
   /** A connection has chosen this export, and is about to use it. */
-  join(volume: Export): WriteHistory;
+  join(connection: Connection, agreement: Agreement): WriteHistory;
 }
 
 /** After this much in one go, other connections get their turn. */
@@ -36,11 +36,12 @@ const QUIET_MS = 3000;
 const MAX_ACKNOWLEDGEMENT_POLL_MS = 100;
 
 /** One client: leads it through the handshake, then decides when its socket is read. */
-export class Connection implements LinkHandler, TransmissionHost, Borrower, Served {
+export class Connection implements LinkHandler, Applicant, TransmissionHost, Borrower, Served {
   readonly left: Promise<void>;
   readonly finished: Promise<void>;
   /** False once the client can get no more replies. Its requests may go on. */
   hasClient = true;
+  client: Client;
   private resolveLeft!: () => void;
   private resolveFinished!: () => void;
   private readonly link: Link;
@@ -66,13 +67,10 @@ export class Connection implements LinkHandler, TransmissionHost, Borrower, Serv
   ) {
     this.left = new Promise((resolve) => (this.resolveLeft = resolve));
     this.finished = new Promise((resolve) => (this.resolveFinished = resolve));
-    const userRefusal = context.localUsers.refusalOf(socket);
+    this.client = { peer: identifyPeer(socket) };
     this.link = new Link(socket, context.budget.pool, this, context);
     this.share = new MemoryShare(context.budget, this);
-    this.negotiation = new Negotiation(this.link.inbox, this.link.outbox, context, {
-      userRefusal,
-      onRefused: (cause) => this.warnOnce('an NBD client was refused', cause),
-    });
+    this.negotiation = new Negotiation(this.link.inbox, this.link.outbox, context, this);
     const timeoutMs = context.settings['nbd-handshake-timeout'];
     this.cancelDeadline = SYSTEM_CLOCK.after(timeoutMs, () => this.drop(`no handshake in ${formatTime(timeoutMs)}`));
     this.link.flush();
@@ -84,6 +82,33 @@ export class Connection implements LinkHandler, TransmissionHost, Borrower, Serv
 
   get host(): string {
     return this.link.route === 'unix' ? 'NBD client on the Unix socket' : `NBD client ${this.link.peer}`;
+  }
+
+  get readOnly(): boolean {
+    return this.transmission?.agreement.readOnly ?? false;
+  }
+
+  /** What another admission would change for it. One that is still in its handshake is asked at each option. */
+  changeUnder(next: Admission): AccessChange | undefined {
+    if (!this.volume || this.state === 'closed' || this.state === 'ending') return undefined;
+    const [volume, refusal] = [this.volume.name, next.refusalOf(this.client)];
+    const access = refusal === undefined ? next.accessOf(this.client, volume) : 'none';
+    if (access === 'none') return { host: this.host, volume, access, cause: refusal ?? NOT_LISTED };
+    return this.readOnly === (access === 'read-only') ? undefined : { host: this.host, volume, access };
+  }
+
+  /** NBD cannot tell a connected client that it may no longer write, so its writes just fail. */
+  async readmit(next: Admission, graceMs: number): Promise<void> {
+    const change = this.changeUnder(next);
+    if (!change) return;
+    this.transmission!.agreement.readOnly = change.access !== 'read-write';
+    if (change.access !== 'none') return;
+    this.stopReading();
+    await this.shutDown(graceMs);
+  }
+
+  onRefused(cause: string): void {
+    this.warnOnce('an NBD client was refused', cause);
   }
 
   onInput(): void {
@@ -135,6 +160,11 @@ export class Connection implements LinkHandler, TransmissionHost, Borrower, Serv
     this.warnOnce('late writes of an NBD client that has gone were left out', 'another connection has written since');
   }
 
+  onLeftUnanswered(): void {
+    // Not at once: requests may be being read from the inbox.
+    queueMicrotask(() => this.link.destroy());
+  }
+
   onSent(): void {
     this.onRelease();
   }
@@ -184,6 +214,11 @@ export class Connection implements LinkHandler, TransmissionHost, Borrower, Serv
     else transmission.order.doubt();
   }
 
+  /** If its host has named this link before, it has given this connection up, and sends what is unanswered again. */
+  giveWayTo({ linkId }: Stay): void {
+    if (this.transmission?.agreement.stay?.linkId === linkId) this.link.destroy();
+  }
+
   /** Answers what is in flight and closes. Resolves when that is done, or when the time is up and the rest is cancelled. */
   async shutDown(graceMs: number): Promise<void> {
     if (!this.transmission) return this.link.destroy();
@@ -215,14 +250,20 @@ export class Connection implements LinkHandler, TransmissionHost, Borrower, Serv
   private negotiate(): void {
     const step = this.negotiation.advance();
     if (step === 'abort') this.link.end();
-    else if (step === 'start-tls') this.link.upgrade(this.context.acceptTls!);
+    else if (step === 'start-tls') this.link.upgrade((plain) => this.startTls(plain));
     else if (step) this.beginTransmission(step);
+  }
+
+  private async startTls(plain: Socket): Promise<Socket> {
+    const { socket, proof } = await this.context.admission.tls!.accept(plain);
+    this.client = { ...this.client, proof };
+    return socket;
   }
 
   private beginTransmission(agreement: Agreement): void {
     const { link, context } = this;
     this.cancelDeadline();
-    const order = new WriteOrder(context.join(agreement.volume));
+    const order = new WriteOrder(context.join(this, agreement));
     this.transmission = new Transmission(link.inbox, link.outbox, context.budget.pool, agreement, order, this);
     if (!this.hasClient) this.transmission.loseClient();
     context.log.debug(this.describe(), 'an NBD client connected');

@@ -14,10 +14,14 @@ import {
   Option,
   OptionReply,
   ProtocolError,
+  STAY_ID_BYTES,
+  StayFlag,
 } from '../../net/nbd/wire.js';
 import { PAGE_BYTES } from '../../block/page.js';
+import { type Access, NOT_LISTED } from '../../net/allow-list.js';
 import type { Inbox } from '../../net/inbox.js';
 import type { Outbox } from '../../net/outbox.js';
+import type { Admission, Client } from './admission.js';
 import { ALLOCATION_CONTEXT_ID } from './replies.js';
 
 /** What client and server have settled on. */
@@ -25,24 +29,31 @@ export interface Agreement {
   readonly volume: Export;
   readonly structured: boolean;
   readonly blockStatus: boolean;
+  /** For this client alone. A reload may change it. */
+  readOnly: boolean;
+  readonly stay?: Stay;
+}
+
+/** What a host asks for that stays mounted while it reconnects. */
+export interface Stay {
+  /** Such a host never learns that a power cut took its unflushed writes, so every change is treated as FUA. */
+  readonly durable: boolean;
+  /** The same on the connection that replaces this one. */
+  readonly linkId: string;
 }
 
 export type NegotiationStep = Agreement | 'start-tls' | 'abort';
 
 export interface NegotiationOptions {
   readonly exports: Pick<ExportTable, 'list' | 'find'>;
-  readonly tls: 'off' | 'optional' | 'require';
-  /** Whether a client that passes the TLS handshake has proved who it is. */
-  readonly tlsAuthenticates: boolean;
-  /** Whether to serve large sectors to a client that does not ask for their size. */
-  readonly assumeAligned: boolean;
+  /** A reload may replace it at any moment. */
+  admission: Admission;
   /** False while an export can take no more connections. */
   hasRoom(volume: Export): boolean;
 }
 
 export interface Applicant {
-  /** Set for a local user who is admitted only by TLS. */
-  readonly userRefusal: string | undefined;
+  readonly client: Client;
   /** For a refusal that the server's operator can lift. Many clients do not show what they are told. */
   onRefused(cause: string): void;
 }
@@ -72,6 +83,7 @@ export class Negotiation {
   private askedForBlockSize = false;
   /** The export for which `base:allocation` was selected. */
   private allocationOf: Export | undefined;
+  private stay: Stay | undefined;
 
   constructor(
     private readonly inbox: Inbox,
@@ -126,11 +138,10 @@ export class Negotiation {
       return 'abort';
     }
     if (this.option === Option.STARTTLS) return this.startTls(fields);
-    if (this.options.tls === 'require' && !this.secure) throw new Refusal(OptionReply.ERR_TLS_REQD, 'TLS is required');
-    const { userRefusal } = this.applicant;
-    if (userRefusal !== undefined && !(this.secure && this.options.tlsAuthenticates)) {
-      throw this.loggedRefusal(OptionReply.ERR_POLICY, userRefusal);
-    }
+    const { admission } = this.options;
+    if (admission.requiresTls && !this.secure) throw new Refusal(OptionReply.ERR_TLS_REQD, 'TLS is required');
+    const refusal = admission.refusalOf(this.applicant.client);
+    if (refusal !== undefined) throw this.loggedRefusal(OptionReply.ERR_POLICY, refusal);
     switch (this.option) {
       case Option.EXPORT_NAME:
         return this.enterByName(fields.remainingText());
@@ -139,7 +150,9 @@ export class Negotiation {
         return this.describe(fields);
       case Option.LIST:
         fields.expectEnd();
-        for (const { name } of this.options.exports.list()) this.reply(OptionReply.SERVER, counted(name));
+        for (const volume of this.options.exports.list()) {
+          if (this.accessTo(volume) !== 'none') this.reply(OptionReply.SERVER, counted(volume.name));
+        }
         break;
       case Option.STRUCTURED_REPLY:
         fields.expectEnd();
@@ -149,6 +162,9 @@ export class Negotiation {
       case Option.SET_META_CONTEXT:
         this.matchContexts(fields);
         break;
+      case Option.STAY:
+        this.stay = readStay(fields);
+        break;
       default:
         throw new Refusal(OptionReply.ERR_UNSUP, `option ${this.option} is not supported`);
     }
@@ -157,13 +173,14 @@ export class Negotiation {
 
   private startTls(fields: FieldReader): NegotiationStep {
     fields.expectEnd();
-    if (this.options.tls === 'off') throw new Refusal(OptionReply.ERR_POLICY, 'this server has no TLS credentials');
+    if (!this.options.admission.tls) throw new Refusal(OptionReply.ERR_POLICY, 'this server has no TLS credentials');
     if (this.secure) throw new Refusal(OptionReply.ERR_INVALID, 'TLS has been started already');
     this.secure = true;
     // What was agreed in the open may have been agreed by someone else.
     this.structured = false;
     this.askedForBlockSize = false;
     this.allocationOf = undefined;
+    this.stay = undefined;
     this.reply(OptionReply.ACK);
     return 'start-tls';
   }
@@ -172,7 +189,7 @@ export class Negotiation {
     const volume = this.find(name);
     const agreement = this.agree(volume);
     const padding = Buffer.alloc(this.clientFlags! & HandshakeFlag.NO_ZEROES ? 0 : EXPORT_PADDING_BYTES);
-    this.send(this.sizeAndFlags(volume.device.info), padding);
+    this.send(this.sizeAndFlags(volume), padding);
     return agreement;
   }
 
@@ -184,8 +201,9 @@ export class Negotiation {
     const volume = this.find(name);
     const agreement = this.option === Option.GO ? this.agree(volume) : undefined;
     const { info } = volume.device;
-    this.reply(OptionReply.INFO, uint16(Info.EXPORT), this.sizeAndFlags(info));
+    this.reply(OptionReply.INFO, uint16(Info.EXPORT), this.sizeAndFlags(volume));
     if (wanted.includes(Info.NAME)) this.reply(OptionReply.INFO, uint16(Info.NAME), volume.name);
+    if (wanted.includes(Info.DESCRIPTION)) this.reply(OptionReply.INFO, uint16(Info.DESCRIPTION), identityOf(volume));
     const blockSizes = [info.sectorBytes, preferredBytes(info), MAX_PAYLOAD_BYTES];
     this.reply(OptionReply.INFO, uint16(Info.BLOCK_SIZE), ...blockSizes.map(uint32));
     this.reply(OptionReply.ACK);
@@ -209,12 +227,20 @@ export class Negotiation {
 
   private find(name: string): Export {
     const volume = this.options.exports.find(name);
-    if (volume) return volume;
-    if (name !== '') throw new Refusal(OptionReply.ERR_UNKNOWN, `no export "${printable(name)}" is being served`);
+    if (volume && this.accessTo(volume) !== 'none') return volume;
+    if (volume) this.applicant.onRefused(`it asked for ${volume.name}, and ${NOT_LISTED}`);
+    // The client is not told whether a volume that it may not use exists.
+    if (volume || name !== '') {
+      throw new Refusal(OptionReply.ERR_UNKNOWN, `no export "${printable(name)}" is being served to this client`);
+    }
     throw this.loggedRefusal(
       OptionReply.ERR_UNKNOWN,
       "the empty export name means the cache's first volume, which is not being served: ask for a volume by its name",
     );
+  }
+
+  private accessTo({ name }: Export): Access {
+    return this.options.admission.accessOf(this.applicant.client, name);
   }
 
   private agree(volume: Export): Agreement {
@@ -222,13 +248,20 @@ export class Negotiation {
       throw new Refusal(OptionReply.ERR_POLICY, 'too many requests hang on this export');
     const { sectorBytes } = volume.device.info;
     // Such a client would fail on small requests, and read a partition table's sector numbers as other places.
-    if (sectorBytes > DEFAULT_SECTOR_BYTES && !this.askedForBlockSize && !this.options.assumeAligned) {
+    if (sectorBytes > DEFAULT_SECTOR_BYTES && !this.askedForBlockSize && !this.options.admission.assumeAligned) {
       throw this.loggedRefusal(
         OptionReply.ERR_BLOCK_SIZE_REQD,
         `sectors have ${sectorBytes} bytes, and the client did not ask: give nbd-client -block-size ${sectorBytes}, and the server --nbd-assume-aligned`,
       );
     }
-    return { volume, structured: this.structured, blockStatus: this.allocationOf === volume };
+    const readOnly = this.accessTo(volume) === 'read-only';
+    return {
+      volume,
+      structured: this.structured,
+      blockStatus: this.allocationOf === volume,
+      readOnly,
+      stay: this.stay,
+    };
   }
 
   private loggedRefusal(reply: number, cause: string): Refusal {
@@ -236,11 +269,13 @@ export class Negotiation {
     return new Refusal(reply, cause);
   }
 
-  private sizeAndFlags({ sizeBytes, readOnly }: DeviceInfo): Buffer {
+  private sizeAndFlags(volume: Export): Buffer {
+    const { info } = volume.device;
+    const readOnly = info.readOnly || this.accessTo(volume) === 'read-only';
     const always = ExportFlag.HAS_FLAGS | ExportFlag.SEND_FLUSH | ExportFlag.CAN_MULTI_CONN | ExportFlag.SEND_CACHE;
     const changes = readOnly ? ExportFlag.READ_ONLY : ExportFlag.SEND_TRIM | ExportFlag.SEND_WRITE_ZEROES;
     const flags = always | changes | ExportFlag.SEND_FUA | (this.structured ? ExportFlag.SEND_DF : 0);
-    return Buffer.concat([uint64(sizeBytes), uint16(flags)]);
+    return Buffer.concat([uint64(info.sizeBytes), uint16(flags)]);
   }
 
   private reply(type: number, ...data: (Buffer | string)[]): void {
@@ -250,6 +285,19 @@ export class Negotiation {
   private send(...parts: Buffer[]): void {
     this.outbox.append(Buffer.concat(parts));
   }
+}
+
+function readStay(fields: FieldReader): Stay {
+  const flags = fields.uint32();
+  const linkId = Array.from({ length: STAY_ID_BYTES / 4 }, () => fields.uint32()).join();
+  fields.expectEnd();
+  if (flags & ~StayFlag.DURABLE) throw new Refusal(OptionReply.ERR_INVALID, `flags ${flags} are not supported`);
+  return { durable: flags === StayFlag.DURABLE, linkId };
+}
+
+/** Hosts compare this text across restarts and upgrades, to know that the same volume came back. Never change it. */
+function identityOf({ scsi }: Export): string {
+  return `hibachi volume naa.${scsi.naa} serial ${scsi.serial}`;
 }
 
 /** The protocol wants a power of two: the largest that divides a stripe never straddles two of them. */

@@ -56,7 +56,8 @@ export function refuseRequest(request: Request, info: DeviceInfo, agreement: Agr
   }
   if (command === Command.FLUSH) return;
   const writes = command === Command.WRITE || command === Command.WRITE_ZEROES;
-  if (info.readOnly && changesData(request)) return new BlockError('EPERM', 'the export is read-only');
+  if ((info.readOnly || agreement.readOnly) && changesData(request))
+    return new BlockError('EPERM', 'the export is read-only');
   if (offsetBytes + lengthBytes > info.sizeBytes) {
     return new BlockError(writes ? 'ENOSPC' : 'EINVAL', `the export ends at byte ${info.sizeBytes}`);
   }

@@ -1,18 +1,16 @@
 import { hostname } from 'node:os';
-import { type Address, formatAddress, isLocal } from '../../net/address.js';
-import { UsageError } from '../../base/errors.js';
+import type { Address } from '../../net/address.js';
 import type { Export, ExportTable } from '../../block/export.js';
 import { SILENT_LOG } from '../../base/log.js';
 import { formatNbdUri } from '../../net/nbd/uri.js';
 import { resolveSettings } from '../../base/setting.js';
 import { type LinkOptions, TLS_LINK_BYTES } from '../../net/link.js';
 import { listen, MAX_LINGERING } from '../../net/listener.js';
-import { LocalUsers } from '../../net/local-users.js';
-import type { FrontEnd, FrontEndOptions, RunningFrontEnd } from '../contract/front-end.js';
+import { describeHost, type FrontEnd, type FrontEndOptions, type RunningFrontEnd } from '../contract/front-end.js';
+import { Admission, ADMISSION_KEYS } from './admission.js';
 import { Connection, type ServerContext } from './connection.js';
 import { MemoryBudget, peakServerBytes } from '../../net/memory-budget.js';
 import { NBD_SETTINGS } from './settings.js';
-import { loadTls } from './tls.js';
 import { WriteHistory } from './write-order.js';
 
 export interface NbdServerOptions extends FrontEndOptions, Pick<LinkOptions, 'reuseReadBuffer'> {
@@ -31,60 +29,48 @@ export const NBD_FRONT_END: FrontEnd = {
   name: 'nbd',
   title: 'NBD',
   settings: NBD_SETTINGS,
-  check: (options) => void configure(options),
+  reloadable: ADMISSION_KEYS,
+  prepare(options) {
+    const admission = new Admission(options);
+    return (exports) => serve({ ...options, exports }, admission);
+  },
   peakMemoryBytes(options) {
     const settings = resolveSettings(NBD_SETTINGS, options.settings);
     const tlsBytes = (settings['tls-psk'] ?? settings['tls-certificates']) ? TLS_LINK_BYTES : 0;
     return peakServerBytes(settings['nbd-memory'], settings['nbd-max-connections'], tlsBytes);
   },
-  start: (exports, options) => startNbdServer({ ...options, exports }),
 };
-
-function configure(
-  options: FrontEndOptions,
-): Pick<ServerContext, 'settings' | 'acceptTls' | 'tls' | 'tlsAuthenticates' | 'localUsers'> {
-  const settings = resolveSettings(NBD_SETTINGS, options.settings);
-  const acceptTls = loadTls(settings);
-  if (!acceptTls && options.settings?.tls !== undefined && settings.tls === 'require') {
-    throw new UsageError('--tls require needs --tls-certificates or --tls-psk');
-  }
-  const tls = acceptTls ? settings.tls : 'off';
-  const tlsAuthenticates = settings['tls-psk'] !== undefined || settings['tls-verify-peer'];
-  const exposed = options.addresses.find((address) => !isLocal(address));
-  if (exposed && !(tls === 'require' && tlsAuthenticates) && !settings.insecure) {
-    const missing = [tls === 'optional' && '--tls require', !tlsAuthenticates && '--tls-verify-peer'].filter(Boolean);
-    const remedy = acceptTls
-      ? `use ${missing.join(' and ')}`
-      : 'add --tls-psk, or --tls-certificates and --tls-verify-peer';
-    throw new UsageError(
-      `anyone who reaches ${formatAddress(exposed)} could read and write the volumes: ${remedy}, or allow it with --insecure`,
-    );
-  }
-  return { settings, acceptTls, tls, tlsAuthenticates, localUsers: new LocalUsers(options.localUsers) };
-}
 
 /** Serves every export of the table over NBD, following it as volumes come and go. */
 export async function startNbdServer(options: NbdServerOptions): Promise<NbdServer> {
+  return serve(options, new Admission(options));
+}
+
+async function serve(options: NbdServerOptions, admission: Admission): Promise<NbdServer> {
   const { exports, log = SILENT_LOG } = options;
-  const configuration = configure(options);
-  const { settings, acceptTls } = configuration;
+  const settings = resolveSettings(NBD_SETTINGS, options.settings);
   const maxConnections = settings['nbd-max-connections'];
   /** A connection stays here after its client has gone, until the device has let go of its requests. */
   const connections = new Set<Connection>();
   const histories = new WeakMap<Export, WriteHistory>();
   const usersOf = (volume: Export): Connection[] => [...connections].filter((each) => each.volume === volume);
   const context: ServerContext = {
-    ...configuration,
+    settings,
+    admission,
     exports,
     log,
     reuseReadBuffer: options.reuseReadBuffer,
     busyPoll: settings['nbd-busy-poll'],
-    assumeAligned: settings['nbd-assume-aligned'],
     budget: new MemoryBudget({ sharedBytes: settings['nbd-memory'], stallTimeoutMs: settings['nbd-stall-timeout'] }),
     // A host that reconnects again and again to a hung volume must leave places for the other volumes' hosts.
     hasRoom: (volume) => usersOf(volume).filter((each) => !each.hasClient).length < MAX_LINGERING + maxConnections / 2,
-    join(volume) {
-      for (const older of usersOf(volume)) older.doubt();
+    join(joining, { volume, stay }) {
+      // The set is in the order of arrival. A handshake that was given up and ends late must not cut off its successor.
+      for (const earlier of connections) {
+        if (!stay || earlier === joining) break;
+        if (earlier.volume === volume) earlier.giveWayTo(stay);
+      }
+      for (const other of usersOf(volume)) other.doubt();
       if (!histories.has(volume)) histories.set(volume, new WriteHistory());
       return histories.get(volume)!;
     },
@@ -116,11 +102,21 @@ export async function startNbdServer(options: NbdServerOptions): Promise<NbdServ
     addresses: listener.addresses,
     uris: (exportName) =>
       listener.addresses.map((address) =>
-        formatNbdUri({ address: reachable(address), exportName, tls: acceptTls && {} }),
+        formatNbdUri({ address: reachable(address), exportName, tls: context.admission.tls && {} }),
       ),
     hosts(name) {
       const connected = [...connections].filter((each) => each.hasClient && each.volume?.name === name);
-      return [...new Set(connected.map(({ host }) => host))];
+      return [...new Set(connected.map(({ host, readOnly }) => describeHost(host, readOnly)))];
+    },
+    prepareReload(nextOptions) {
+      const next = new Admission({ ...nextOptions, addresses: options.addresses });
+      return {
+        changes: () => [...connections].flatMap((connection) => connection.changeUnder(next) ?? []),
+        async apply() {
+          context.admission = next;
+          await Promise.all([...connections].map((connection) => connection.readmit(next, GRACE_MS)));
+        },
+      };
     },
     async close(graceMs = GRACE_MS) {
       listener.close();

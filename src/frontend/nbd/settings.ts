@@ -1,17 +1,5 @@
-import { UsageError } from '../../base/errors.js';
 import { MAX_PAYLOAD_BYTES } from '../../net/nbd/wire.js';
-import { choice, integer, onOff, type Schema, size, time, type Values, type ValueType } from '../../base/setting.js';
-
-/** The empty text gives `undefined`. */
-function optionalPath(placeholder: string): ValueType<string | undefined> {
-  return {
-    placeholder,
-    parse(text) {
-      if (text.includes('\0')) throw new UsageError(`${JSON.stringify(text)} is not a path`);
-      return text || undefined;
-    },
-  };
-}
+import { choice, integer, onOff, optionalPath, type Schema, size, time, type Values } from '../../base/setting.js';
 
 export const NBD_SETTINGS = {
   'tls-certificates': {
@@ -37,7 +25,7 @@ export const NBD_SETTINGS = {
   insecure: {
     type: onOff,
     default: 'off',
-    help: 'allow NBD beyond loopback for clients that prove no key or certificate',
+    help: 'allow NBD beyond loopback with neither a key, a client certificate nor an allow list',
   },
   'nbd-assume-aligned': {
     type: onOff,

@@ -20,6 +20,8 @@ export interface TransmissionHost {
   onMisaligned(cause: string): void;
   /** Some of a change was left out, because newer data is there. */
   onSuperseded(): void;
+  /** A request gets no reply, so that its host sends it again once the connection has ended. */
+  onLeftUnanswered(): void;
 }
 
 export type Stop =
@@ -59,7 +61,7 @@ export class Transmission {
     this.device = agreement.volume.device;
     this.replies = new Replies(outbox, agreement.structured);
     this.callOptions = [0, 1, 2, 3].map((flags) => ({
-      fua: (flags & CommandFlag.FUA) !== 0,
+      fua: (flags & CommandFlag.FUA) !== 0 || agreement.stay?.durable === true,
       keepAllocated: (flags & CommandFlag.NO_HOLE) !== 0,
       cancellation: this.cancellation,
     }));
@@ -184,7 +186,10 @@ export class Transmission {
     if (payload) this.heldBytes -= pooledBytes(payload.length);
     if (command === Command.READ && !failure) return this.replies.data(request, payload!);
     if (payload) this.pool.give(payload);
-    if (failure) this.replies.error(request, failure);
+    // Linux turns any error into EIO, where a host that stays should wait for the volume to come back.
+    if (this.agreement.stay && (failure?.code === 'ESHUTDOWN' || failure?.code === 'ECANCELED')) {
+      this.host.onLeftUnanswered();
+    } else if (failure) this.replies.error(request, failure);
     else if (command !== Command.BLOCK_STATUS) this.replies.done(request);
   }
 }

@@ -111,6 +111,13 @@ export function findCommand(opcode: number, serviceAction: number): Command | un
   return undefined;
 }
 
+const CHANGE_SHARED_STATE = new Set<Command['run']>([modeSelect, reserve, persistentReserveOut]);
+
+/** Modes and reservations count, since a host could keep others from writing with them. */
+export function changesUnit({ access, run }: Command): boolean {
+  return access === 'write' || CHANGE_SHARED_STATE.has(run);
+}
+
 const WORK_IN_PIECES = new Set<Command['run']>([verify, writeAndVerify, compareAndWrite, writeSame]);
 const NEEDS_WORKSPACE = BY_OPCODE.map((entries) => entries.some(({ run }) => WORK_IN_PIECES.has(run)));
 

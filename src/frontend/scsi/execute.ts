@@ -1,7 +1,7 @@
 /** The checks that come before every command, and the step from a failure to a status. */
 import type { Completion } from '../../base/steps.js';
 import { BlockError, messageOf } from '../../base/errors.js';
-import { type Command, findCommand, hasServiceActions } from './commands.js';
+import { changesUnit, type Command, findCommand, hasServiceActions } from './commands.js';
 import { cdbBytes } from './fields.js';
 import type { LogicalUnit } from './logical-unit.js';
 import {
@@ -42,13 +42,14 @@ function dispatch(task: Task, unit: LogicalUnit | undefined, command: Command | 
   }
   checkControl(task.cdb);
   if (unit.reservations.conflicts(task.nexus.port.name, command.access)) throw new ReservationConflict();
+  if (task.nexus.isReadOnly(unit) && changesUnit(command)) throw new CheckCondition(Sense.writeProtected);
   if (command.access === 'write') {
     // Sent as a read, a write would bring no data and yet seem to have moved it all.
     if (task.inLimitBytes > 0) throw new CheckCondition(Sense.invalidFieldInInformationUnit);
     if (unit.device.info.readOnly) throw new CheckCondition(Sense.writeProtected);
     if (unit.modes.current.writeProtect) throw new CheckCondition(Sense.softwareWriteProtected);
     task.writes = true;
-    task.fua = !unit.modes.current.writeCache;
+    task.fua = !unit.modes.current.writeCache || task.nexus.port.durableWrites === true;
   }
   return command.run(task, unit);
 }

@@ -69,7 +69,8 @@ export function modeSense(task: Task, unit: LogicalUnit): undefined {
   const data = Buffer.concat([header, descriptor, ...pages.map((page) => encodePage(page, values))]);
   data.writeUIntBE(data.length - (short ? 1 : 2), 0, short ? 1 : 2);
   // WP and DPOFUA.
-  data[short ? 2 : 3] = (unit.device.info.readOnly || unit.modes.current.writeProtect ? 0x80 : 0) | 0x10;
+  const isProtected = unit.device.info.readOnly || task.nexus.isReadOnly(unit) || unit.modes.current.writeProtect;
+  data[short ? 2 : 3] = (isProtected ? 0x80 : 0) | 0x10;
   if (descriptor.length === 16) data[4] = 0x01;
   data[header.length - 1] = descriptor.length;
   task.reply(data, short ? cdb[4] : cdb.readUInt16BE(7));

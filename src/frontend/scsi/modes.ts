@@ -1,3 +1,4 @@
+import { z } from 'zod';
 import type { ExportState } from '../../block/export.js';
 import { loadRecord, saveRecord } from './stored.js';
 
@@ -14,6 +15,7 @@ export interface ModeValues {
 export const DEFAULT_MODES: ModeValues = { writeCache: true, descriptorSense: false, writeProtect: false };
 
 const RECORD = 'scsi-modes';
+const STORED = z.object({ writeCache: z.boolean(), descriptorSense: z.boolean(), writeProtect: z.boolean() }).partial();
 
 export function sameModes(a: ModeValues, b: ModeValues): boolean {
   return a.writeCache === b.writeCache && a.descriptorSense === b.descriptorSense && a.writeProtect === b.writeProtect;
@@ -25,7 +27,7 @@ export class Modes {
   current: ModeValues;
 
   constructor(private readonly state: ExportState) {
-    this.saved = { ...DEFAULT_MODES, ...loadRecord<ModeValues>(state, RECORD) };
+    this.saved = { ...DEFAULT_MODES, ...loadRecord(state, RECORD, STORED) };
     this.current = this.saved;
   }
 

@@ -1,3 +1,4 @@
+import type { Access } from '../../net/allow-list.js';
 import { execute } from './execute.js';
 import type { LogicalUnit } from './logical-unit.js';
 import { encodeSense, Sense, Status } from './sense.js';
@@ -7,7 +8,9 @@ import { NO_BYTES, type Task } from './task.js';
 export interface InitiatorPort {
   /** The same at each login, since registrations belong to it. */
   readonly name: string;
-  mayUse(volumeName: string): boolean;
+  accessTo(volumeName: string): Access;
+  /** Each of its changes is treated as FUA, whatever WCE says. */
+  readonly durableWrites?: boolean;
 }
 
 /** One initiator port's tie to the target: the units that it sees, its unit attentions and its task set. */
@@ -17,6 +20,7 @@ export class Nexus {
   /** How many of them are not simple, and so hold back those that came later. */
   private barriers = 0;
   private readonly units = new Map<number, LogicalUnit>();
+  private readOnlyUnits = new Set<LogicalUnit>();
   /** By LUN, oldest first. A condition is there at most once. */
   private readonly attentions = new Map<number, number[]>();
 
@@ -34,21 +38,33 @@ export class Nexus {
     return [...this.units.values()].sort((a, b) => a.lun - b.lun);
   }
 
+  /** True if this port, unlike others, may change nothing about the unit. */
+  isReadOnly(unit: LogicalUnit): boolean {
+    return this.readOnlyUnits.has(unit);
+  }
+
   /** Takes the units that this port may use from all that there are now. */
-  setUnits(all: Iterable<LogicalUnit>): void {
-    const allowed = [...all].filter((unit) => this.port.mayUse(unit.volume.name));
+  setUnits(all: readonly LogicalUnit[]): void {
+    const allowed = all.filter((unit) => this.port.accessTo(unit.volume.name) !== 'none');
+    const readOnly = new Set(allowed.filter((unit) => this.port.accessTo(unit.volume.name) === 'read-only'));
+    for (const unit of this.units.values()) {
+      if (readOnly.has(unit) !== this.isReadOnly(unit)) this.raise(unit.lun, Sense.modeParametersChanged);
+      if (readOnly.has(unit) || !allowed.includes(unit)) unit.reservations.releaseUnit(this.port.name);
+    }
+    this.readOnlyUnits = readOnly;
+
     const gone = [...this.units.values()].filter((unit) => !allowed.includes(unit));
     const added = allowed.filter((unit) => this.units.get(unit.lun) !== unit);
-    for (const { lun } of gone) {
-      this.units.delete(lun);
-      this.attentions.delete(lun);
-    }
     if (gone.length + added.length === 0) return;
     // A write that still waits for its data must not reach the next volume to get its number.
     this.abortTasks(
       [...gone, ...added].map(({ lun }) => lun),
       true,
     );
+    for (const { lun } of gone) {
+      this.units.delete(lun);
+      this.attentions.delete(lun);
+    }
     for (const lun of this.units.keys()) this.raise(lun, Sense.reportedLunsChanged);
     for (const unit of added) {
       this.units.set(unit.lun, unit);

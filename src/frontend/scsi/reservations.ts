@@ -1,4 +1,5 @@
 /** Who has reserved a unit, and whom that keeps out (SPC-4, 5.13; SPC-2 for RESERVE and RELEASE). */
+import { z } from 'zod';
 import type { ExportState } from '../../block/export.js';
 import { CheckCondition, Sense } from './sense.js';
 import { loadRecord, saveRecord } from './stored.js';
@@ -67,10 +68,11 @@ export class Registry {
   }
 }
 
-interface StoredRegistry {
-  readonly keys: [port: string, key: string][];
-  readonly reservation?: Reservation;
-}
+const STORED = z.object({
+  /** Each port with its key. */
+  keys: z.array(z.tuple([z.string(), z.hex().length(NO_KEY.length)])),
+  reservation: z.object({ type: z.int().refine((type) => type in RESERVATION_TYPES), port: z.string() }).optional(),
+});
 
 const RECORD = 'scsi-reservations';
 
@@ -83,7 +85,7 @@ export class Reservations {
   registry = new Registry();
 
   constructor(private readonly state: ExportState) {
-    const stored = loadRecord<StoredRegistry>(state, RECORD);
+    const stored = loadRecord(state, RECORD, STORED);
     if (stored === undefined) return;
     this.registry.persistent = true;
     this.registry.keys = new Map(stored.keys);
@@ -104,7 +106,7 @@ export class Reservations {
   /** If storing fails, nothing has changed. */
   async commit(next: Registry): Promise<void> {
     if (next.persistent || this.registry.persistent) {
-      const stored: StoredRegistry = { keys: [...next.keys], reservation: next.reservation };
+      const stored: z.infer<typeof STORED> = { keys: [...next.keys], reservation: next.reservation };
       const tooLarge = next.persistent && Buffer.byteLength(JSON.stringify(stored.keys)) > MAX_STORED_KEYS_BYTES;
       if (tooLarge) throw new CheckCondition(Sense.insufficientRegistrationResources);
       await saveRecord(this.state, RECORD, next.persistent ? stored : undefined);

@@ -31,9 +31,13 @@ export class ScsiTarget {
     this.close = exports.onChange(() => this.refresh());
   }
 
+  allUnits(): LogicalUnit[] {
+    return [...this.units.values()];
+  }
+
   connect(port: InitiatorPort): Nexus {
     const nexus = new Nexus(this, port);
-    nexus.setUnits(this.units.values());
+    nexus.setUnits(this.allUnits());
     this.nexuses.add(nexus);
     return nexus;
   }
@@ -45,15 +49,19 @@ export class ScsiTarget {
     for (const unit of this.units.values()) unit.reservations.releaseUnit(nexus.port.name);
   }
 
-  /** A logical unit reset of each. */
+  /** A logical unit reset of each. Where the port may only read, its own tasks end and no other host notices. */
   reset(units: readonly LogicalUnit[], by: Nexus): void {
-    for (const unit of units) {
+    const shared = units.filter((unit) => !by.isReadOnly(unit));
+    for (const { lun } of units) by.raise(lun, Sense.resetFunctionOccurred);
+    for (const unit of shared) {
       unit.reservations.unitHolder = undefined;
       unit.modes.reset();
       this.raise(unit, Sense.resetFunctionOccurred);
     }
-    const luns = units.map(({ lun }) => lun);
-    for (const nexus of this.nexuses) nexus.abortTasks(luns, nexus !== by);
+    for (const nexus of this.nexuses) {
+      const luns = (nexus === by ? units : shared).map(({ lun }) => lun);
+      nexus.abortTasks(luns, nexus !== by);
+    }
   }
 
   /** Sets a unit attention for every initiator port that `chosen` accepts. */
@@ -63,10 +71,11 @@ export class ScsiTarget {
     }
   }
 
-  private refresh(): void {
+  /** Follows a change of the volumes, or of the ports' access to them. */
+  refresh(): void {
     const known = this.units;
     this.units = new Map(this.exports.list().map((volume) => [volume, known.get(volume) ?? new LogicalUnit(volume)]));
-    for (const nexus of this.nexuses) nexus.setUnits(this.units.values());
+    for (const nexus of this.nexuses) nexus.setUnits(this.allUnits());
     for (const unit of this.units.values()) if (unit.noteSize()) this.raise(unit, Sense.capacityChanged);
   }
 }

@@ -39,7 +39,12 @@ export const Option = {
   STRUCTURED_REPLY: 8,
   LIST_META_CONTEXT: 9,
   SET_META_CONTEXT: 10,
+  /** Our own, from a host that stays mounted while it reconnects. Its data is a `StayFlag` word, then a link's id. */
+  STAY: 0x48424331,
 } as const;
+
+export const StayFlag = { DURABLE: 1 } as const;
+export const STAY_ID_BYTES = 16;
 
 export const FIRST_OPTION_ERROR = 2 ** 31;
 
@@ -57,7 +62,7 @@ export const OptionReply = {
   ERR_TOO_BIG: FIRST_OPTION_ERROR + 9,
 } as const;
 
-export const Info = { EXPORT: 0, NAME: 1, BLOCK_SIZE: 3 } as const;
+export const Info = { EXPORT: 0, NAME: 1, DESCRIPTION: 2, BLOCK_SIZE: 3 } as const;
 
 export const ExportFlag = {
   HAS_FLAGS: 1 << 0,

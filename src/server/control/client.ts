@@ -19,6 +19,7 @@ export async function findServer(cachePath: string): Promise<CacheService | unde
     drain: (request, cancellation) => call(cachePath, 'drain', request, { cancellation }),
     verify: () => call(cachePath, 'verify', {}),
     set: (request) => call(cachePath, 'set', request),
+    reload: (request) => call(cachePath, 'reload', request),
   };
 }
 

@@ -26,6 +26,7 @@ const FIELDS = {
   drain: z.strictObject({ volume: text }),
   verify: z.strictObject({}),
   set: z.strictObject({ key: z.string(), value: z.string(), volume: text }),
+  reload: z.strictObject({ config: text, dryRun: flag }),
 } satisfies Record<keyof CacheService, z.ZodType>;
 
 const REQUEST = z.object({ call: z.object(FIELDS).keyof(), fields: z.record(z.string(), z.unknown()) });

@@ -20,6 +20,7 @@ const CHANGES: Partial<Record<keyof CacheService, string>> = {
   detach: 'detach',
   drain: 'flush',
   set: 'set',
+  reload: 'reload',
 };
 
 export interface ControlServer {

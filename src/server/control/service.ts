@@ -2,6 +2,7 @@
 import type { Cancellation } from '../../base/cancellation.js';
 import type { ArrayGeometry } from '../../block/geometry.js';
 import type { SettingTexts } from '../../base/setting.js';
+import type { AccessChange } from '../../frontend/registry.js';
 import type {
   AttachOptions,
   CheckReport,
@@ -87,6 +88,24 @@ export interface SetRequest {
   readonly volume?: string;
 }
 
+export interface ReloadRequest {
+  /** An absolute path. The reload is refused unless this is the server's config file. */
+  readonly config?: string;
+  readonly dryRun?: boolean;
+}
+
+export interface ReloadReport {
+  /** Keys whose new values are in force. The files that keys name are read again in any case. */
+  readonly changed: readonly string[];
+  /** Keys whose values are not those that the server runs with. */
+  readonly needRestart: readonly string[];
+  /** Keys of the file that a flag contradicts. */
+  readonly overridden: readonly string[];
+  readonly hosts: readonly AccessChange[];
+  /** Named in the allow list, perhaps by a slip. */
+  readonly unknownVolumes: readonly string[];
+}
+
 export interface CacheService {
   status(): Promise<LiveStatus>;
   attach(request: AttachRequest): Promise<void>;
@@ -94,4 +113,5 @@ export interface CacheService {
   drain(request: { readonly volume?: string }, cancellation?: Cancellation): Promise<DrainReport>;
   verify(): Promise<CheckReport>;
   set(request: SetRequest): Promise<void>;
+  reload(request: ReloadRequest): Promise<ReloadReport>;
 }
