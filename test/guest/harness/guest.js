@@ -31,14 +31,17 @@ export const quoted = (word) => `'${String(word).replaceAll("'", `'\\''`)}'`;
  * Boots a guest. `disks` are the sizes in bytes of /dev/vda, /dev/vdb and so on, which start blank and sparse.
  * `nvdimms` are those of emulated NVDIMMs, which show as /dev/pmem0 and so on once `nfit` and `nd_pmem` are loaded.
  * `nvmes` are those of emulated NVMe drives, which need `nvme`. `node` and `hibachi` are on the guest's PATH.
+ * QEMU logs its trace `events` to `events.log` in the guest's share.
  */
-export async function bootGuest({ disks = [], nvdimms = [], nvmes = [], memoryBytes = 2048 * MIB, modules = [] } = {}) {
+export async function bootGuest(options = {}) {
+  const { disks = [], nvdimms = [], nvmes = [], memoryBytes = 2048 * MIB, modules = [], events = [] } = options;
   const kernel = fetchKernel();
   const folder = mkdtempSync(join(tmpdir(), 'hibachi-guest-'));
   mkdirSync(join(folder, 'share', 'jobs'), { recursive: true });
   const guest = new Guest(folder, [
     ...['-kernel', kernel.image, '-initrd', buildInitramfs(kernel, folder), '-append', KERNEL_FLAGS],
     ...machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }),
+    ...(events.length > 0 ? ['-D', 'share/events.log', ...events.flatMap((event) => ['-trace', event])] : []),
   ]);
   try {
     await guest.finished(0, 'booting', TIMEOUT_MS);
