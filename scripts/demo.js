@@ -1,38 +1,47 @@
-// `npm start`: serves a small cache from .demo/, replays a generated workload through it, and shows what the cache did.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { appendFileSync, mkdirSync, truncateSync } from 'node:fs';
+// `npm start`: measures what the cache gains on an emulated array, then serves that array through it. It uses .demo/.
+import { mkdirSync } from 'node:fs';
 import { createServer } from 'node:net';
-import { resolve } from 'node:path';
-import { createInterface } from 'node:readline';
-import { fail } from './steps.js';
+import { once } from 'node:events';
+import { relative, resolve } from 'node:path';
 
-const [CACHE, ARRAY] = ['.demo/cache.img', '.demo/array.img'];
+const [FOLDER, TRACE, REPORT] = ['.demo', '.demo/server.csv', '.demo/report.html'];
 const MIB = 2 ** 20;
+/** The bare array takes about 8 ms a request. */
+const WORKLOAD = { workload: 'server', requests: 3000, sizeBytes: 32 * MIB };
 const [CACHE_BYTES, DRAM_BYTES, ARRAY_BYTES] = [64 * MIB, 64 * MIB, 1024 * MIB];
-const REQUESTS = 60_000;
 const NBD_PORT = 10809;
 
 const flags = process.argv.slice(2);
 if (flags.some((flag) => flag !== '--once')) {
-  console.error('Usage: npm start [-- --once]\nWith --once it exits after the replay.');
+  console.error('Usage: npm start [-- --once]\nWith --once it exits after the comparison.');
   process.exit(2);
 }
 
-// The demo's claim on its disk stays with the demo, and not among the host's.
-process.env.HIBACHI_STATE_DIR = resolve('.demo/state');
-
 await import('./bootstrap.js');
-const { createCache, findServer, formatSize, generateTrace, openNbdBacking, replayTrace } =
-  await import('../dist/index.js');
+const { formatSize, generateTrace, writeTrace } = await import('../dist/index.js');
+const { formatTable, withProgress } = await import('../dist/cli/output.js');
+const { evaluateLive } = await import('../dist/replay/live/evaluate.js');
+const { writeLiveReport } = await import('../dist/replay/live/report.js');
+const { withScratchServer } = await import('../dist/replay/live/scratch-server.js');
+const { describeSetUp, findings, liveTables } = await import('../dist/replay/live/tables.js');
+const { EMULATED, openEmulatedTarget } = await import('../dist/replay/live/target.js');
+const { ENGINE_SETTINGS } = await import('../dist/src/engine/settings.js');
+const { STOP_SIGNALS } = await import('../dist/src/server/signals.js');
 
-/** The disk is the demo's own, and the replay overwrites it, so each run starts anew. */
-async function makeCache() {
-  mkdirSync('.demo', { recursive: true });
-  appendFileSync(ARRAY, '');
-  truncateSync(ARRAY, ARRAY_BYTES);
-  const volume = { name: 'default', backing: ARRAY, takeOver: true };
-  await createCache(CACHE, { sizeBytes: CACHE_BYTES, volume, force: true, discardDirty: true });
+async function compare(signal) {
+  console.log('Replaying a generated workload on an emulated RAID5 of six disks: first bare, then through the cache.');
+  await writeTrace(generateTrace(WORKLOAD), TRACE, { format: 'msr' });
+  const options = { sweep: { policies: [ENGINE_SETTINGS.policy.default] }, repeat: 1, depth: 1, scratch: FOLDER };
+  const result = await withProgress('Replaying', (onProgress) =>
+    evaluateLive(TRACE, EMULATED, { ...options, signal, onProgress }),
+  );
+  writeLiveReport(REPORT, result);
+  const tables = liveTables(result).map(({ title, rows }) => `${title}\n${formatTable(rows)}`);
+  console.log(`\n${[describeSetUp(result), ...tables, findings(result).join('\n')].join('\n\n')}
+
+The figures are plotted in ${REPORT}. For a trace of your own:
+
+  npx hibachi evaluate TRACE --target emulated --limit 5000\n`);
 }
 
 /** NBD's usual port, or any free one if that is taken. */
@@ -47,72 +56,31 @@ async function choosePort() {
   }
 }
 
-async function replay(uri) {
-  const disk = await openNbdBacking(uri, { reconnect: false });
-  const trace = generateTrace({ workload: 'server', requests: REQUESTS, sizeBytes: ARRAY_BYTES });
-  return replayTrace(trace, disk, { depth: 8 }).finally(() => disk.close());
-}
-
-function report(result, status) {
-  const count = (value) => Math.round(value).toLocaleString('en');
-  const share = (part, whole) => `${((100 * part) / whole).toFixed(1)}%`;
-  const { arrayWrites, arrayBytesWritten } = status.volumes[0];
-  const saved = share(result.writes - arrayWrites, result.writes);
-  console.log(`
-  Requests      ${count(result.requests)}, at ${count(result.requestsPerSecond)} a second
-  Read hits     ${share(status.readHits, status.pageReads)} of pages, ${share(status.dramReadHits, status.pageReads)} from DRAM
-  Write hits    ${share(status.writeHits, status.pageWrites)} of pages
-  Host writes   ${count(result.writes)} (${formatSize(result.writeBytes)})
-  Array writes  ${count(arrayWrites)} (${formatSize(arrayBytesWritten)}) with the final drain: ${saved} saved
-`);
-}
-
-await makeCache().catch((error) => fail(error.message));
-const address = `127.0.0.1:${await choosePort()}`;
-const settings = [
-  '--dram',
-  DRAM_BYTES,
-  '--nbd',
-  address,
-  '--guard-memory',
-  'off',
-  '--log-level',
-  'warn',
-  '--log-format',
-  'text',
-];
-const server = spawn(process.execPath, ['dist/cli/main.js', 'serve', CACHE, ...settings], {
-  stdio: ['ignore', 'pipe', 'inherit'],
-});
-let stopping = false;
-const stop = (signal) => {
-  stopping = true;
-  server.kill(signal);
-};
-server.on('exit', (code) => process.exit(process.exitCode ?? code ?? 1));
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, stop);
-
-try {
-  const [uri] = await once(createInterface(server.stdout), 'line');
-  const tiers = `${formatSize(DRAM_BYTES)} of DRAM and a ${formatSize(CACHE_BYTES)} file as NVRAM`;
-  console.log(`Serving ${ARRAY}, a sparse ${formatSize(ARRAY_BYTES)} disk, through ${tiers}.`);
-  console.log('Replaying a generated server-like workload over NBD…');
-  const result = await replay(uri);
-  const control = await findServer(CACHE);
-  if (!(await control.drain({})).complete) throw new Error('the cache did not drain: is the disk full?');
-  report(result, await control.status());
-  if (flags.includes('--once')) stop('SIGTERM');
-  else {
-    console.log(`Still serving; Ctrl-C stops. In another terminal, try:
+async function serve(signal) {
+  const array = openEmulatedTarget(FOLDER, ARRAY_BYTES, {});
+  const settings = { dram: String(DRAM_BYTES), geometry: 'raid5:6:512K', nbd: `127.0.0.1:${await choosePort()}` };
+  const scratch = { parent: resolve(FOLDER), sizeBytes: CACHE_BYTES, settings, signal };
+  await withScratchServer(array.meter().device, scratch, async ({ uri, cachePath, ended }) => {
+    console.log(`Now serving ${formatSize(ARRAY_BYTES)} of that array through the cache. In another terminal, try:
 
   nbdinfo ${uri}
-  fio --name=try --ioengine=nbd --uri=${uri} --rw=randrw --size=128M --iodepth=16 --runtime=10 --time_based
-  npx hibachi top ${CACHE}`);
-  }
+  fio --name=try --ioengine=nbd --uri=${uri} --rw=randrw --size=32M --iodepth=16 --runtime=10 --time_based
+  npx hibachi top ${relative('.', cachePath)}
+
+Ctrl-C stops, and discards the data.`);
+    throw new Error(`the server stopped: ${await ended}`);
+  });
+}
+
+const stop = new AbortController();
+for (const signal of STOP_SIGNALS) process.on(signal, () => stop.abort());
+try {
+  mkdirSync(FOLDER, { recursive: true });
+  await compare(stop.signal);
+  if (!flags.includes('--once')) await serve(stop.signal);
 } catch (error) {
-  if (!stopping) {
+  if (!stop.signal.aborted) {
     console.error(`hibachi: ${error.message}`);
     process.exitCode = 1;
-    stop('SIGTERM');
   }
 }

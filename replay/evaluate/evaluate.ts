@@ -3,16 +3,15 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { watchMembers, type MemberTraffic } from '../../raid/traffic.js';
-import { membersOf } from '../model/array-model.js';
 import { VERSION } from '../../src/base/version.js';
 import { planRuns, type Sweep } from '../simulate/plan.js';
 import { ISSUES, SIMULATOR_SETTINGS } from '../simulate/settings.js';
 import { withRereadableTrace } from '../trace/read/spool.js';
 import type { TraceOptions } from '../trace/trace.js';
 import { fioVersion, playLog } from './fio.js';
-import { spreadOf, type EvaluatedRun, type Evaluation, type TargetSummary } from './result.js';
+import { spreadOf, type EvaluatedRun, type Evaluation } from './result.js';
 import { prepareStreams, type Stream } from './streams.js';
-import { withTarget, type Target } from './target.js';
+import { shapeOf, withTarget, type Target } from './target.js';
 
 export const DEFAULT_REPEAT = 3;
 export const DEFAULT_DEPTH = 32;
@@ -41,7 +40,7 @@ export async function evaluate(tracePath: string, targetPath: string, options: E
   const { sweep, repeat = DEFAULT_REPEAT, depth = DEFAULT_DEPTH } = options;
   const fio = await fioVersion();
   return withTarget(targetPath, async (target) => {
-    const { issue = ISSUES, ...settings } = { ...shapeOf(target.summary), ...sweep.settings };
+    const { issue = ISSUES, ...settings } = { ...shapeOf(target.summary.geometry), ...sweep.settings };
     const issues = [...new Set(issue.map((text) => SIMULATOR_SETTINGS.issue.type.parse(text)))];
     const plans = await planRuns({ ...sweep, settings });
     const folder = await mkdtemp(join(tmpdir(), 'hibachi-evaluate-'));
@@ -62,16 +61,6 @@ export async function evaluate(tracePath: string, targetPath: string, options: E
       await rm(folder, { recursive: true, force: true });
     }
   });
-}
-
-/** Policies and the model work on the target's own stripes. */
-function shapeOf({ geometry }: TargetSummary): Record<string, readonly string[]> {
-  if (!geometry) return {};
-  return {
-    'raid-level': [String(geometry.level)],
-    'raid-members': [String(membersOf(geometry))],
-    'raid-chunk': [String(geometry.chunkBytes)],
-  };
 }
 
 /** In rounds, so that a slow spell of the machine does not fall on all the repeats of one stream. */

@@ -6,7 +6,7 @@ import { figures, legend, styleSeries, type Drawing, type Figure, type Series } 
 import { notes, paragraphs, table, writePage } from '../report/page.js';
 import { seriesOf, sizeOf } from '../simulate/comparison.js';
 import { formatFigure } from '../simulate/figures.js';
-import { NO_CACHE, type EvaluatedRun, type Evaluation } from './result.js';
+import { NO_CACHE, type EvaluatedRun, type Evaluation, type Spread } from './result.js';
 import { describeSetUp, issueTables, LEGEND, type IssueTable } from './tables.js';
 
 const MIB = 2 ** 20;
@@ -70,30 +70,37 @@ function figuresOf({ runs, target }: Evaluation, tables: readonly IssueTable[]):
     {
       title: 'Host write throughput, with its spread',
       caption: "The hosts' MiB/s over the same time. A line spans the slowest and fastest repeat. Higher is better.",
-      panels: panels((issued) => barsWithRange(issued, series)),
+      panels: panels((issued) => hostRates(issued, series)),
     },
   ];
 }
 
-function barsWithRange(runs: readonly EvaluatedRun[], series: readonly Series[]): Drawing {
-  const rows = runs.map((run, row) => {
-    const [min, max] = run.hostBytesPerSecondRange.map((rate) => rate / MIB);
-    const median = run.hostBytesPerSecond / MIB;
+function hostRates(runs: readonly EvaluatedRun[], series: readonly Series[]): Drawing {
+  const bars = runs.map((run) => {
+    const [min, max] = run.hostBytesPerSecondRange;
     const colour = series.find(({ name }) => name === seriesOf(run))?.colour;
-    return { row, min, max, median, colour, label: `${labelOf(run)}: ${formatFigure(median, ' MiB/s')}` };
+    return { min, max, median: run.hostBytesPerSecond, colour, label: labelOf(run) };
   });
-  const title = ({ min, max }: (typeof rows)[number]): string =>
-    `${formatFigure(min)} to ${formatFigure(max, ' MiB/s')}`;
+  return barsWithRange(bars, (rate) => formatFigure(rate / MIB, ' MiB/s'));
+}
+
+export function barsWithRange(
+  bars: readonly (Spread & { label: string; colour?: string })[],
+  format: (value: number) => string,
+): Drawing {
+  const rows = bars.map((bar, row) => ({ ...bar, row, label: `${bar.label}: ${format(bar.median)}` }));
+  const title = ({ min, max }: Spread): string => (min < max ? `${format(min)} to ${format(max)}` : format(min));
+  const ranged = rows.filter(({ min, max }) => min < max);
   return (width) => ({
     width,
     height: rows.length * ROW_PIXELS + 4,
     margin: 2,
-    x: { axis: null, zero: true },
+    x: { axis: null, domain: [0, Math.max(...rows.map(({ max }) => max)) || 1] },
     y: { axis: null, type: 'band', padding: 0 },
     color: { type: 'identity' },
     marks: [
       Plot.barX(rows, { x: 'median', y: 'row', fill: 'colour', insetTop: 17, insetBottom: 5, title }),
-      Plot.ruleY(rows, { x1: 'min', x2: 'max', y: 'row', dy: 6, stroke: 'var(--ink)', marker: 'tick' }),
+      Plot.ruleY(ranged, { x1: 'min', x2: 'max', y: 'row', dy: 6, stroke: 'var(--ink)', marker: 'tick' }),
       Plot.text(rows, { x: 0, y: 'row', text: 'label', textAnchor: 'start', dy: -8 }),
     ],
   });

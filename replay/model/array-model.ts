@@ -97,6 +97,8 @@ export class ArrayModel {
     memberReadSectors: 0,
     memberWriteSectors: 0,
   };
+  /** Each member's share of `modelSeconds`. */
+  readonly memberBusyMs: Float64Array;
   private readonly members: number;
   private readonly parities: number;
   private readonly chunkPages: number;
@@ -128,6 +130,7 @@ export class ArrayModel {
     }
     this.members = membersOf(geometry);
     this.parities = PARITY_DISKS[geometry.level];
+    this.memberBusyMs = new Float64Array(this.members);
     this.readsMs = new Float64Array(this.members);
     this.chunkPages = geometry.chunkBytes / PAGE_BYTES;
     this.stripePages = this.chunkPages * geometry.dataDisks;
@@ -163,6 +166,7 @@ export class ArrayModel {
       const ms = moveMs(timing, position - heads[member]) + rows * timing.pageMs;
       if (readsMs[member] === 0 || position !== heads[member]) cost.memberReads++;
       cost.modelSeconds += ms / 1000;
+      this.memberBusyMs[member] += ms;
       busiestMs = Math.max(busiestMs, (readsMs[member] += ms));
       heads[member] = position + rows;
       page += rows;
@@ -298,6 +302,7 @@ export class ArrayModel {
         busyMs += this.runSweep(writes, heads, member);
       }
       cost.modelSeconds += busyMs / 1000;
+      this.memberBusyMs[member] += busyMs;
       if (busyMs > busiestMs) busiestMs = busyMs;
     }
     return busiestMs;

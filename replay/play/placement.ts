@@ -33,14 +33,20 @@ function roundUp(bytes: number, unitBytes: number): number {
   return Math.ceil(bytes / unitBytes) * unitBytes;
 }
 
-/** Folds only if the trace does not fit and the survey has its pages. */
-export function placeTrace(survey: Survey, target: DeviceInfo): Placement {
+/** Where each device starts if nothing is folded, and the room that all of them take. */
+export function spanOf(survey: Survey, sectorBytes: number): { bases: number[]; spanBytes: number } {
   let spanBytes = 0;
   const bases = survey.spansBytes.map((deviceBytes, device) => {
     const base = device === 0 ? 0 : roundUp(spanBytes + PAGE_BYTES, DEVICE_ALIGNMENT_BYTES);
-    spanBytes = base + roundUp(deviceBytes, target.sectorBytes);
+    spanBytes = base + roundUp(deviceBytes, sectorBytes);
     return base;
   });
+  return { bases, spanBytes };
+}
+
+/** Folds only if the trace does not fit and the survey has its pages. */
+export function placeTrace(survey: Survey, target: DeviceInfo): Placement {
+  const { bases, spanBytes } = spanOf(survey, target.sectorBytes);
   if (spanBytes <= target.sizeBytes) {
     return { folding: undefined, wrapBytes: Infinity, place: (device, offsetBytes) => bases[device] + offsetBytes };
   }

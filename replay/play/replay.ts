@@ -18,7 +18,7 @@ import { Verifier } from './verifier.js';
 export const MAX_DEPTH = 1024;
 
 /** NBD's limit for one request. */
-const MAX_TRANSFER_BYTES = 32 * 2 ** 20;
+export const MAX_TRANSFER_BYTES = 32 * 2 ** 20;
 /** The buffers of all requests in flight stay within this. */
 const MAX_BUFFERED_BYTES = 2 ** 30;
 const SWEEP_BYTES = 2 ** 20;
@@ -29,6 +29,8 @@ export type ReplayPhase = 'reading the trace' | 'prefilling' | 'replaying' | 'fl
 export interface ReplayOptions extends Partial<ReplaySettings> {
   /** Empties the cache that the target is served from, and gives the bytes that this wrote. */
   readonly drain?: () => Promise<number>;
+  /** Where the writes are read back, if not from the target: what lies behind its cache, after a drain. */
+  readonly readBackFrom?: BlockDevice;
   readonly onProgress?: (phase: ReplayPhase, fraction: number) => void;
   readonly clock?: Clock;
 }
@@ -79,6 +81,7 @@ export async function replayTrace(
   const [readBytes, writeBytes] = player.bytes;
   const perSecond = (amount: number, time: number): number => (time > 0 ? amount / time : 0);
   const drained = options.drain && (await timeDrain(options.drain, clock, onProgress));
+  const reader = options.readBackFrom ? new Player(options.readBackFrom, depth, clock, seed, verifier) : player;
   return {
     trace: trace.name,
     format: trace.format,
@@ -104,7 +107,7 @@ export async function replayTrace(
         }
       : null,
     prefillBytes,
-    verification: verifier && footprint ? await readBack(player, verifier, footprint, onProgress) : null,
+    verification: verifier && footprint ? await readBack(reader, verifier, footprint, onProgress) : null,
     folding: placement.folding ?? null,
     widenedRequests: placed.widenedRequests,
     splitRequests: placed.splitRequests,

@@ -118,7 +118,7 @@ describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
     expect(await sh(project, process.execPath, ['example.js'])).toMatch(/on the array: hello/);
   });
 
-  it('npm start reports on a replay, and keeps serving until it is stopped', async () => {
+  it('npm start shows the gain on the emulated array, and keeps serving until it is stopped', async () => {
     const clone = await builtClone();
     writeFileSync(join(clone, 'dist/cli/commands/deleted.js'), 'throw new Error("stale")');
     const demo = start(clone, 'npm', ['start']);
@@ -126,11 +126,13 @@ describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
     demo.stdout.on('data', (part) => (text += part));
     while (!text.includes('nbdinfo') && demo.exitCode === null)
       await Promise.race([once(demo.stdout, 'data'), once(demo, 'exit')]);
-    expect(text).toMatch(/Read hits +[1-9]\d\.\d%[^]*Array writes .* [1-9]\d\.\d% saved/);
+    const [, bare, cached] = /Busy s.*\nno cache +([\d.]+).*\nstripe at \S+ +([\d.]+)/.exec(text);
+    expect(bare / cached).toBeGreaterThan(3);
+    expect(text).toMatch(/the bare emulated array[^]*All data was right/);
     expect((await connect(/nbdinfo (\S+)/.exec(text)[1])).info.sizeBytes).toBe(1024 * MIB);
     demo.kill();
     expect(await once(demo, 'exit')).toEqual([0, null]);
-    expect(await sh(clone, join(clone, 'dist/cli/main.js'), ['status', '.demo/cache.img'])).toMatch(/not running/);
+    expect(readdirSync(join(clone, '.demo'))).toEqual(['report.html', 'server.csv']);
     expect(existsSync(join(clone, 'dist/cli/commands/deleted.js'))).toBe(false);
   });
 });

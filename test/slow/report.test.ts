@@ -115,6 +115,22 @@ describeWith(['chromium'], 'reports in Chromium', () => {
     expect(await plot.locator('title').allTextContents()).toContain(`${policyName}: 50.0%`);
   });
 
+  it('draws a live evaluation, and calls each figure emulated', async () => {
+    const trace = pagesTrace('W1 W900 R1 R5000 R5000 W1');
+    const { page } = await openReport([
+      'evaluate',
+      trace,
+      '--target',
+      'emulated',
+      '--policy',
+      'stripe',
+      '--repeat',
+      '2',
+    ]);
+    const tags = await page.locator('figure:has(svg.plot) small').allTextContents();
+    expect(tags).toEqual(['emulated', 'emulated', 'emulated', 'emulated', 'modelled']);
+  });
+
   it('draws a workload, and the frontier with the recommendation', async () => {
     const trace = await generatedTrace();
     const stats = await openReport(['trace', 'stats', trace]);
