@@ -5,7 +5,7 @@ import { SILENT_LOG, type Log } from '../base/log.js';
 import type { SettingTexts } from '../base/setting.js';
 import { VERSION } from '../base/version.js';
 import { Engine, type EngineOptions } from '../engine/engine.js';
-import type { CheckReport, DrainReport } from '../engine/management.js';
+import type { CheckReport, DrainReport, FreezeReport } from '../engine/management.js';
 import { isCache } from '../engine/offline.js';
 import type { NvramDriver, CacheDeviceOptions } from '../store/devices.js';
 import { Backings, claimOptions, watchArray, type BackingsOptions } from './backings.js';
@@ -193,6 +193,19 @@ export class Cache implements CacheService {
 
   drain({ volume }: { readonly volume?: string } = {}, cancellation?: Cancellation): Promise<DrainReport> {
     return this.parts.engine.drain(volume, cancellation);
+  }
+
+  freeze(
+    { volume }: { readonly volume?: string },
+    cancellation: Cancellation,
+    onFrozen: (report: FreezeReport) => void,
+  ): Promise<FreezeReport> {
+    return this.parts.engine.freeze(volume, cancellation, onFrozen);
+  }
+
+  /** @internal Makes every freeze fail, so that a stop can drain. */
+  interruptFreezes(): void {
+    this.parts.engine.interruptFreezes();
   }
 
   /** Reads and checks every dirty page. */

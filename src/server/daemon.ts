@@ -156,5 +156,6 @@ async function drain(cache: Cache, log: Log): Promise<DrainReport> {
   };
   await tell();
   const timer = setInterval(() => void tell(), NEWS_EVERY_MS).unref();
+  cache.interruptFreezes();
   return cache.drain().finally(() => clearInterval(timer));
 }

@@ -17,17 +17,24 @@ export async function findServer(cachePath: string): Promise<CacheService | unde
     attach: (request) => call(cachePath, 'attach', request),
     detach: (request, cancellation) => call(cachePath, 'detach', request, { cancellation }),
     drain: (request, cancellation) => call(cachePath, 'drain', request, { cancellation }),
+    freeze: (request, cancellation, onNotice) => call(cachePath, 'freeze', request, { cancellation, onNotice }),
     verify: () => call(cachePath, 'verify', {}),
     set: (request) => call(cachePath, 'set', request),
     reload: (request) => call(cachePath, 'reload', request),
   };
 }
 
+interface CallOptions<T> {
+  readonly timeoutMs?: number;
+  readonly cancellation?: Cancellation;
+  readonly onNotice?: (notice: T) => void;
+}
+
 async function call<T>(
   cachePath: string,
   name: keyof CacheService,
   fields: object,
-  { timeoutMs = 0, cancellation }: { timeoutMs?: number; cancellation?: Cancellation } = {},
+  { timeoutMs = 0, cancellation, onNotice }: CallOptions<T> = {},
 ): Promise<T> {
   const request = encodeMessage({ call: name, fields: { ...fields } });
   if (Buffer.byteLength(request) > MAX_REQUEST_BYTES) {
@@ -43,7 +50,10 @@ async function call<T>(
       const cause = `the server of ${cachePath} did not answer in ${timeoutMs / 1000} s`;
       socket.setTimeout(timeoutMs, () => reject(new HibachiError(`${cause}: it may be recovering; see its log`)));
       socket.write(request);
-      (readMessage(socket, MAX_REPLY_BYTES) as Promise<Reply>).then(resolve, reject);
+      (readMessage(socket, MAX_REPLY_BYTES, (notice) => onNotice?.(notice as T)) as Promise<Reply>).then(
+        resolve,
+        reject,
+      );
     });
     if (reply.error !== undefined) throw new (reply.usage ? UsageError : HibachiError)(reply.error);
     return reply.result as T;

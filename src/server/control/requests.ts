@@ -24,6 +24,7 @@ const FIELDS = {
   }),
   detach: z.strictObject({ name: z.string(), discardDirty: flag, force: flag }),
   drain: z.strictObject({ volume: text }),
+  freeze: z.strictObject({ volume: text }),
   verify: z.strictObject({}),
   set: z.strictObject({ key: z.string(), value: z.string(), volume: text }),
   reload: z.strictObject({ config: text, dryRun: flag }),

@@ -19,6 +19,7 @@ const CHANGES: Partial<Record<keyof CacheService, string>> = {
   attach: 'attach',
   detach: 'detach',
   drain: 'flush',
+  freeze: 'freeze',
   set: 'set',
   reload: 'reload',
 };
@@ -70,7 +71,8 @@ async function answer(socket: Socket, service: Promise<CacheService>, log: Log):
     socket.setTimeout(CLIENT_TIMEOUT_MS);
     const { call, fields } = checkRequest(await readMessage(socket, MAX_REQUEST_BYTES));
     socket.setTimeout(0);
-    const work = async (): Promise<unknown> => (await service)[call](fields as never, cancellation);
+    const notify = (notice: unknown): void => void socket.write(encodeMessage({ notice }));
+    const work = async (): Promise<unknown> => (await service)[call](fields as never, cancellation, notify);
     const command = CHANGES[call];
     reply = { result: await (command ? logged(log, command, fields, work) : work()) };
   } catch (error) {

@@ -8,6 +8,7 @@ import type {
   CheckReport,
   DrainReport,
   EngineStatus,
+  FreezeReport,
   InspectedStatus,
   StoredVolumeStatus,
   VolumeStatus,
@@ -111,6 +112,12 @@ export interface CacheService {
   attach(request: AttachRequest): Promise<void>;
   detach(request: DetachRequest, cancellation?: Cancellation): Promise<void>;
   drain(request: { readonly volume?: string }, cancellation?: Cancellation): Promise<DrainReport>;
+  /** Keeps the arrays still from `onFrozen` until it is cancelled, and rejects as soon as it cannot. */
+  freeze(
+    request: { readonly volume?: string },
+    cancellation: Cancellation,
+    onFrozen: (report: FreezeReport) => void,
+  ): Promise<FreezeReport>;
   verify(): Promise<CheckReport>;
   set(request: SetRequest): Promise<void>;
   reload(request: ReloadRequest): Promise<ReloadReport>;
