@@ -22,7 +22,8 @@ try {
   const { durable } = await createCache(cachePath, { sizeBytes, volume: { name: 'default', backing }, volatile: true });
   const texts = { ...settings, cache: cachePath, volatile: 'on', 'keep-dirty': 'on', 'guard-memory': 'off' };
   const flags = Object.fromEntries(Object.entries(texts).map(([key, text]) => [key, [text]]));
-  await runServer(resolveServeSettings(flags), SILENT_LOG, ([uri]) => void answer({ uri, isDurable: durable }));
+  const log = { ...SILENT_LOG, level: 'silent' };
+  await runServer(resolveServeSettings(flags), log, ([uri]) => void answer({ uri, isDurable: durable }));
 } catch (error) {
   await answer({ error: messageOf(error) });
 }
