@@ -53,6 +53,23 @@ describe('misses', () => {
   });
 });
 
+it("write-back sends a stripe's runs together, and two stripes at a time while hosts read", async () => {
+  const geometry = { level: 5, chunkBytes: 64 * PAGE, dataDisks: 4, offsetBytes: 0 };
+  const bench = await Bench.create({ slots: 400, volumes: { a: { geometry } } });
+  await bench.read(64 * MIB, PAGE);
+  for (let run = 0; run < 40; run++) await bench.write((4 + (run % 4)) * MIB + 4 * run * PAGE, filled(1));
+  await bench.wait(2000);
+  bench.serveOneAtATime(100);
+  const { device } = bench.arrays.get('a');
+  const start = device.start;
+  let writes = 0;
+  device.start = (kind, ...rest) => ((writes += kind === 'write'), start(kind, ...rest));
+  const draining = bench.engine.drain();
+  await bench.wait(99);
+  expect(writes).toBe(20);
+  expect((await bench.run(draining)).complete).toBe(true);
+});
+
 describe('a volume that floods the buffer', () => {
   it("leaves another one half its rate, and none of that one's writes wait for its array", async () => {
     const bench = await Bench.create({ slots: 1000, media: 'drive 4096', volumes: { a: {}, b: {} } });

@@ -55,21 +55,20 @@ export class Batch {
     const { epoch } = array;
     const endMs = clock.nowMs() + BATCH_TIME_MS;
     const hasTime = (): boolean => taken < MAX_BATCH_PAGES && clock.nowMs() < endMs && !this.watcher.isStopped();
-    let [taken, runs, pages] = [0, 0, 0];
+    let [taken, groups, pages] = [0, 0, 0];
     await new Promise<void>((resolve) => {
-      const startRuns = (): void => {
-        while (taken < keys.length && runs < pace.depth() && pages < MAX_PAGES_IN_FLIGHT && hasTime()) {
-          const length = this.runLength(keys, taken);
-          const writing = this.writeRun(keys[taken], length);
-          [taken, runs, pages] = [taken + length, runs + 1, pages + length];
+      const startGroups = (): void => {
+        while (taken < keys.length && groups < pace.depth() && pages < MAX_PAGES_IN_FLIGHT && hasTime()) {
+          const { length, writing } = this.startGroup(keys, taken);
+          [taken, groups, pages] = [taken + length, groups + 1, pages + length];
           void writing.then(() => {
-            [runs, pages] = [runs - 1, pages - length];
-            startRuns();
+            [groups, pages] = [groups - 1, pages - length];
+            startGroups();
           });
         }
-        if (runs === 0) resolve();
+        if (groups === 0) resolve();
       };
-      startRuns();
+      startGroups();
     });
     const done = keys.subarray(0, taken);
     if (this.failedKeys.size < taken && !this.watcher.isStopped()) {
@@ -85,12 +84,22 @@ export class Batch {
     return this.parts.array.flushSince(epoch);
   }
 
-  private runLength(keys: Float64Array, first: number): number {
+  /**
+   * Starts the run at `keys[first]`, and on an array the other runs of its stripe. Those share rows of parity and lie
+   * under the same heads, so together they cost the members little more than one does, and apart each costs a rotation.
+   */
+  private startGroup(keys: Float64Array, first: number): { length: number; writing: Promise<unknown> } {
+    const { geometry } = this.parts.array.info;
     const page = keys[first] - this.parts.pages.firstKey;
-    const limit = Math.max(1, pageAt(runEnd(this.parts.array.info.geometry, page * PAGE_BYTES)) - page);
-    let length = 1;
-    while (length < limit && keys[first + length] === keys[first] + length) length++;
-    return length;
+    const endKey = keys[first] + Math.max(1, pageAt(runEnd(geometry, page * PAGE_BYTES)) - page);
+    const runs = [];
+    let next = first;
+    do {
+      const start = next++;
+      while (keys[next] === keys[next - 1] + 1 && keys[next] < endKey) next++;
+      runs.push(this.writeRun(keys[start], next - start));
+    } while (geometry && keys[next] < endKey);
+    return { length: next - first, writing: Promise.all(runs) };
   }
 
   private async writeRun(firstKey: number, length: number): Promise<void> {

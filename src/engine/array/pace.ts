@@ -11,7 +11,7 @@ const READERS_MS = 30_000;
 const WRITERS_MS = 1000;
 
 /**
- * Shares one array between hosts and write-back, by how many writes may be in flight. A miss waits behind all of those,
+ * Shares one array between hosts and write-back, by how many writes, or stripes of them, may be in flight. A miss waits behind all of those,
  * so while hosts use the array there is one. That number rises smoothly as the room for new writes runs out.
  */
 export class Pace {
