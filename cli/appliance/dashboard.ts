@@ -9,15 +9,14 @@ const MAX_HISTORY = 512;
 const LABEL_COLUMNS = 14;
 const VALUE_COLUMNS = 12;
 
-type Counter = {
-  [K in keyof LiveVolumeStatus]-?: LiveVolumeStatus[K] extends number ? K : never;
-}[keyof LiveVolumeStatus];
-/** How fast a counter grew, per second, over some volumes. */
-type Rate = (counter: Counter) => number;
+type Counter<T> = { [K in keyof T]-?: T[K] extends number ? K : never }[keyof T];
+/** How fast a counter grew, per second. */
+type Rate<T = LiveVolumeStatus> = (counter: Counter<T>) => number;
 
 interface Row {
   readonly label: string;
-  read(rate: Rate, status: LiveStatus): number | undefined;
+  /** `rate` is over some volumes, and `cacheRate` of the cache as a whole. */
+  read(rate: Rate, status: LiveStatus, cacheRate: Rate<LiveStatus>): number | undefined;
   show(value: number): string;
   /** The value of a full bar, where it is not the largest one in sight. */
   full?(status: LiveStatus): number;
@@ -51,8 +50,11 @@ const ROWS: readonly Row[] = [
     read: (rate) => share(rate('arrayReads') + rate('arrayWrites'), rate('hostRequests')),
     show: (requests) => `${requests.toFixed(2)} reqs`,
   },
+  { label: 'Ahead, used', read: (_, __, cacheRate) => cacheRate('readAheadUsed') * PAGE_BYTES, show: perSecond },
+  { label: 'Ahead, wasted', read: (_, __, cacheRate) => cacheRate('readAheadWasted') * PAGE_BYTES, show: perSecond },
   { label: 'Dirty', read: (_, status) => status.dirtyBytes, show: formatSize, full: (status) => status.nvramBytes },
   { label: 'OBP', read: (_, status) => status.obp, show: formatPercent },
+  { label: 'OBP target', read: (_, status) => status.obpTarget, show: formatPercent },
 ];
 
 /** Nothing at all is a blank, so that the least activity stands out from none. */
@@ -77,7 +79,7 @@ export class Dashboard {
     this.now = status;
     const rate = this.rateOver(status.volumes);
     ROWS.forEach((row, index) => {
-      if (this.history[index].push(row.read(rate, status)) > MAX_HISTORY) this.history[index].shift();
+      if (this.history[index].push(row.read(rate, status, this.cacheRate)) > MAX_HISTORY) this.history[index].shift();
     });
   }
 
@@ -95,7 +97,7 @@ export class Dashboard {
       volume.state,
       volume.mode,
       formatSize(volume.dirtyBytes),
-      ...[READS, WRITES, READ_HITS].map((row) => cell(row, row.read(this.rateOver([volume]), now))),
+      ...[READS, WRITES, READ_HITS].map((row) => cell(row, row.read(this.rateOver([volume]), now, this.cacheRate))),
     ]);
     const drain = now.drainSeconds ? `, ${formatTime(now.drainSeconds * 1000)} to drain` : '';
     return [
@@ -110,13 +112,18 @@ export class Dashboard {
   }
 
   /** A restart or a new volume sets counters back, which is no rate at all. */
-  private rateOver(volumes: readonly LiveVolumeStatus[]): Rate {
+  private rateBetween(earlier: number, later: number): number {
     const seconds = this.now.uptimeSeconds - this.before.uptimeSeconds;
-    if (seconds <= 0 || this.now.pid !== this.before.pid) return () => 0;
+    return seconds <= 0 || this.now.pid !== this.before.pid ? 0 : Math.max(0, later - earlier) / seconds;
+  }
+
+  private readonly cacheRate: Rate<LiveStatus> = (counter) => this.rateBetween(this.before[counter], this.now[counter]);
+
+  private rateOver(volumes: readonly LiveVolumeStatus[]): Rate {
     return (counter) =>
       volumes.reduce((sum, volume) => {
         const earlier = this.before.volumes.find(({ name }) => name === volume.name)?.[counter] ?? 0;
-        return sum + Math.max(0, volume[counter] - earlier) / seconds;
+        return sum + this.rateBetween(earlier, volume[counter]);
       }, 0);
   }
 }

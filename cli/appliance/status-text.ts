@@ -24,14 +24,24 @@ function withoutDefaults({ policy, settings }: LiveStatus): SettingTexts {
   return Object.fromEntries(Object.entries(settings).filter(([key, value]) => value !== defaults[key]));
 }
 
+function obpText({ obp, obpTarget }: LiveStatus): string {
+  return `OBP ${formatPercent(obp)}, ${obpTarget === undefined ? 'no target' : `target ${formatPercent(obpTarget)}`}`;
+}
+
+function readAheadText({ readAheadPages: pages, readAheadUsed, readAheadWasted }: LiveStatus): string {
+  const [used, wasted] = [readAheadUsed, readAheadWasted].map((count) => formatPercent(count / pages));
+  return pages === 0 ? 'none' : `${pages} pages, ${used} used, ${wasted} wasted`;
+}
+
 function liveLines(status: LiveStatus): Line[] {
   const { health, recording } = status;
   return [
     ['Health', health.status],
     ...health.problems.map((problem): Line => ['', problem]),
     ['Policy', `${status.policy}, on ${formatSize(status.dramBytes)} DRAM and ${formatSize(status.nvramBytes)} NVRAM`],
-    ['Clean', `${formatSize(status.cleanBytes)}, OBP ${formatPercent(status.obp)}`],
+    ['Clean', `${formatSize(status.cleanBytes)}, ${obpText(status)}`],
     ['Reads', hits(status.readHits, status.pageReads)],
+    ['Read-ahead', readAheadText(status)],
     ['Writes', hits(status.writeHits, status.pageWrites)],
     ['Memory', `${formatSize(status.memoryNeededBytes)} at most`],
     ['Waiting', status.waitingWrites > 0 && `${status.waitingWrites} writes, for room`],

@@ -6,7 +6,7 @@ import { METRICS } from '../../src/server/monitoring/metrics.js';
 import { run, scratchFolder } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';
 import { describeWith } from '../support/tools.js';
-import { connect, DATA, DATA_AT, newCache, readFrom, STAY_DIRTY, until } from './fixtures.js';
+import { connect, DATA, DATA_AT, MIB, newCache, readFrom, STAY_DIRTY, until } from './fixtures.js';
 
 const [ALERTS, DASHBOARD, PAGE] = [
   'packaging/prometheus/alerts.yml',
@@ -44,6 +44,23 @@ describeWith(['promtool'], 'Prometheus', () => {
     await server.stop();
     const stats = JSON.parse(await succeed(['trace', 'stats', trace, '--json']));
     expect(stats).toMatchObject({ format: 'msr', reads: 1, writes: 1, pageReads: 2, pageWrites: 5 });
+  });
+
+  it("has read-ahead's use and the gate's target, as status does", async () => {
+    const { cache } = await newCache();
+    const server = await serve(cache, ['--metrics', '127.0.0.1:0', '--read-ahead', '64K', '--obp', '25']);
+    const host = await connect(server.uri);
+    for (const page of [0, 1, 2, 3]) await readFrom(host, 8 * MIB + 4096 * page, 4096);
+    const [url] = await until(() => /http:[^"]+/.exec(server.log()));
+    expect((await (await fetch(url)).text()).match(/^hibachi_(read_ahead|obp_target).*/gm)).toEqual([
+      'hibachi_obp_target_ratio 0.25',
+      'hibachi_read_ahead_pages_total 15',
+      'hibachi_read_ahead_outcome_pages_total{outcome="used"} 3',
+      'hibachi_read_ahead_outcome_pages_total{outcome="wasted"} 0',
+    ]);
+    expect(await succeed(['status', cache])).toMatch(
+      /target 25\.0%[^]*Read-ahead +15 pages, 20\.0% used, 0\.0% wasted[^]*0\.25 reads and writes for each host/,
+    );
   });
 
   it("accepts the alert rules and the dashboard's queries", async () => {

@@ -188,8 +188,12 @@ describe('top', () => {
   it("shows read-ahead's use and waste, and the array's requests for each host request", () => {
     const dashboard = new Dashboard('cache', sampleStatus({ readAheadUsed: 10 }));
     const volumes = [sampleVolume({ hostRequests: 100, arrayReads: 20, arrayWrites: 5 })];
-    dashboard.update(sampleStatus({ uptimeSeconds: 12, readAheadUsed: 522, readAheadWasted: 2, volumes }));
-    expect(dashboard.lines(100).join('\n')).toMatch(/per host +0\.25/);
+    dashboard.update(
+      sampleStatus({ uptimeSeconds: 12, readAheadUsed: 522, readAheadWasted: 2, obpTarget: 0.4, volumes }),
+    );
+    expect(dashboard.lines(100).join('\n')).toMatch(
+      /per host +0\.25.*\n.*used +1 MiB\/s.*\n.*wasted +4 KiB\/s[^]*target +40\.0%/,
+    );
   });
 
   it('shows rates between two looks, within the width, and no control characters', () => {
