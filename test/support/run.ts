@@ -4,7 +4,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 
-export const HIBACHI = join(import.meta.dirname, '..', '..', 'dist', 'cli', 'main.js');
+/** `HIBACHI_PROGRAM` names another build's main.js, to see that a test fails there. */
+export const HIBACHI = process.env.HIBACHI_PROGRAM ?? join(import.meta.dirname, '..', '..', 'dist', 'cli', 'main.js');
 
 /** Runs a program to its end. Gives `{ code, stdout, stderr }`; `input` goes to its standard input. */
 export function run(program, args, { input, ...options } = {}) {
