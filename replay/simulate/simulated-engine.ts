@@ -17,7 +17,7 @@ import type { WriteStream } from './write-stream.js';
 
 const SECTOR_BYTES = 512;
 const ALL_SECTORS = 0xff;
-/** In the tag of a page that waits, beside the sectors that it lacks. */
+/** Beside the sectors that a page lacks: the array has yet to get those that it has. */
 const WAITING = 0x100;
 /** A batch, and all that one request can release on top of it. */
 const MAX_QUEUED_PAGES = 4 * MAX_BATCH_PAGES;
@@ -53,8 +53,11 @@ export class SimulatedEngine {
   private readonly batcher: WriteBatcher;
   /** The pages that wait for their batch, which can still be read. The tag has the sectors that the page lacks. */
   private readonly queued: PageTable;
-  /** By entry: the sectors that a page lacks, since it was written in part and never read. */
-  private readonly lacking: Uint8Array;
+  /**
+   * By entry: the sectors that a page lacks. One that was written in part stays so while it is dirty. After its
+   * write-back it lacks all of them, until a fetch passes over it.
+   */
+  private readonly lacking: Uint16Array;
   private readonly reads = { diskReadSeconds: 0, arrayReads: 0, arrayBytesRead: 0, missSeconds: 0 };
 
   constructor(
@@ -73,6 +76,7 @@ export class SimulatedEngine {
       nvramPages,
       settings,
       traitsOf: () => traits,
+      isEmpty: (_key, entry) => this.lacking[entry] === ALL_SECTORS,
       listener: {
         writeBack: (firstKey, pages) => this.queue(firstKey, pages),
         dropped: (entry) => (this.lacking[entry] = 0),
@@ -80,7 +84,7 @@ export class SimulatedEngine {
       },
     });
     this.policy = this.planner.policy;
-    this.lacking = new Uint8Array(this.policy.entryLimit);
+    this.lacking = new Uint16Array(this.policy.entryLimit);
   }
 
   /** True if the read reached the array. */
@@ -100,7 +104,7 @@ export class SimulatedEngine {
       const entry = planner.read(key, intent);
       const lacking = counters.readHits === hits ? this.lackingInQueue(key) : this.lacking[entry];
       if (!lacking || (lacking & sectorsOf(key - volumeKey, offsetBytes, endByte)) === 0) continue;
-      this.lacking[entry] = 0;
+      if (!(this.lacking[entry] & WAITING)) this.lacking[entry] = 0;
       if (this.options.readsGapsApart && firstMiss < endMiss && endMiss < key) {
         this.fetch(firstMiss, endMiss);
         firstMiss = endMiss;
@@ -111,7 +115,9 @@ export class SimulatedEngine {
     const plan = planner.planFetch(firstMiss, endMiss);
     if (plan !== undefined) {
       for (let key = plan.firstKey; key < plan.endKey; key++) {
-        if (key < firstKey || key >= endKey) planner.read(key, READ_AHEAD);
+        if (key >= firstKey && key < endKey) continue;
+        const entry = planner.read(key, READ_AHEAD);
+        if (this.lacking[entry] === ALL_SECTORS) this.lacking[entry] = 0;
       }
       this.fetch(plan.firstKey, plan.endKey);
     }
@@ -157,8 +163,9 @@ export class SimulatedEngine {
       const entry = this.planner.write(key, intent);
       const unwritten = page > firstPage && page < lastPage ? 0 : ALL_SECTORS & ~sectorsOf(page, fromByte, toByte);
       if (this.options.readsGapsApart) continue;
-      this.lacking[entry] =
+      const lacking =
         unwritten && unwritten & (counters.writeHits > hits ? this.lacking[entry] : this.lackingInQueue(key));
+      this.lacking[entry] = lacking && lacking | WAITING;
       this.supersede(key);
     }
   }
@@ -206,7 +213,10 @@ export class SimulatedEngine {
     const { queued, batcher } = this;
     const keys = new Float64Array(queued.size);
     for (let entry = 0, count = 0; entry < queued.highWater; entry++) {
-      if (queued.tagOf(entry) & WAITING) keys[count++] = queued.keyOf(entry);
+      const tag = queued.tagOf(entry);
+      if (tag & WAITING) keys[count++] = queued.keyOf(entry);
+      const partial = tag & ALL_SECTORS ? this.policy.find(queued.keyOf(entry)) : NO_ENTRY;
+      if (partial !== NO_ENTRY) this.lacking[partial] = ALL_SECTORS;
     }
     queued.clear();
     for (const key of keys.sort()) batcher.add(key, 1);

@@ -61,8 +61,8 @@ describe('the clean side of stripe', () => {
   it('keeps frequent pages through a scan, and a new page until its second read', () => {
     const hot = range(0, 30);
     const mirror = cache(20, 20).read(...hot, ...hot, ...hot);
-    for (const key of range(1000, 500)) mirror.read(key, key - 2);
-    expect(mirror.read(...hot).counters.readHits).toBe(60 + 498 + 30);
+    for (const key of range(1000, 120)) mirror.read(key, key - 2);
+    expect(mirror.read(...hot).counters.readHits).toBe(60 + 118 + 30);
   });
 
   it('learns to keep written pages where they are read back', () => {

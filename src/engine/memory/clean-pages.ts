@@ -42,6 +42,11 @@ export class CleanPages {
     return entry !== NO_ENTRY && this.bindings[entry] > 0;
   }
 
+  /** The page has no bytes anywhere in the cache, and none are on their way. */
+  isEmpty(key: number, entry: number): boolean {
+    return this.bindings[entry] === NO_TICKET && this.store.sectorsOf(key) === 0 && !this.store.isRecorded(key);
+  }
+
   bytesOf(entry: number): Uint8Array | undefined {
     return this.isInDram(entry) ? this.frames.view(this.bindings[entry] - 1) : undefined;
   }

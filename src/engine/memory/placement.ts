@@ -200,6 +200,7 @@ export class Placement {
       nvramPages: store.budget.policyPages,
       settings,
       traitsOf,
+      isEmpty: (key, entry) => clean.isEmpty(key, entry),
       streamUnitBytes,
       listener: {
         writeBack(firstKey, pages) {

@@ -10,6 +10,7 @@ import type { SettingTexts } from '../../base/setting.js';
 import { type ArrayGeometry, stripeBytes, stripeEndAfter } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey } from '../../block/page.js';
 import { DEMAND, type Intent, STREAM } from '../contract/intent.js';
+import { NO_ENTRY } from '../contract/policy.js';
 import type { Policy, PolicyDefinition, PolicyOptions, RequestShape } from '../contract/policy.js';
 import { DISK_MISS_MS, obpTargetOf, SOLID_STATE_MISS_MS } from '../parts/obp-gate.js';
 import { RecentBlocks } from '../structures/recent-blocks.js';
@@ -28,7 +29,9 @@ const READ_STREAM_SHARE = 1 / 4;
 const WRITE_STREAM_SHARE = 1 / 2;
 const MIN_STREAM_BYTES = 4 * MIB;
 const MAX_STREAM_BYTES = 64 * MIB;
-/** Where runs of reads have been is remembered for one cache's worth, in at most this many blocks. */
+/** Each byte that a run reads back soon after a run wrote it lets this many more bytes of long writes be cached. */
+const READ_BACK_CREDIT = 4;
+/** Where runs of reads, and of writes, have been is remembered for one cache's worth, in at most this many blocks. */
 const TRAIL_BLOCKS = 8192;
 /** A disk passes a page in this time. A faster array is taken to pass `PAGES_PER_MISS` in the time of a miss. */
 const DISK_PAGE_MS = 0.0205;
@@ -45,17 +48,27 @@ export interface VolumeTraits {
 export interface PlannerOptions extends Omit<PolicyOptions, 'geometryOf' | 'missMsOf'> {
   /** Cheap, and always current. `undefined` for a volume that is not served. */
   readonly traitsOf: (volumeIndex: number) => VolumeTraits | undefined;
+  /** True for a page that the policy has, but of which the cache neither holds nor awaits any bytes. */
+  readonly isEmpty?: (key: number, entry: number) => boolean;
   /** The unit of a stream where the array's stripe is not known. */
   readonly streamUnitBytes?: number;
+}
+
+interface VolumeStreams {
+  readonly reads: Streams;
+  readonly writes: Streams;
+  /** So much more of long writes is cached, since hosts have been reading such writes back. */
+  creditBytes: number;
 }
 
 export class Planner {
   /** For all that is not a request: looking pages up, cleaning, restoring, forgetting, resizing. */
   readonly policy: Policy;
-  private readonly streams: { reads: Streams; writes: Streams }[] = [];
+  private readonly streams: VolumeStreams[] = [];
   private readonly readAhead: ReadAhead;
   private readonly cacheBytes: number;
-  private readonly trail: RecentBlocks;
+  private readonly readTrail: RecentBlocks;
+  private readonly writeTrail: RecentBlocks;
   private readonly trailBlockBytes: number;
   private readonly shape: RequestShape = { intent: DEMAND, runPages: 1, missMs: 0, pageMs: 0 };
   /** The read at hand, and `readAheadUsed` before it. */
@@ -71,9 +84,13 @@ export class Planner {
       missMsOf: (index) => missMsOf(options.traitsOf(index)),
     });
     this.cacheBytes = (options.dramPages + options.nvramPages) * PAGE_BYTES;
-    this.readAhead = new ReadAhead(this.policy, options.dramPages + options.nvramPages);
+    this.readAhead = new ReadAhead(options.dramPages + options.nvramPages, (key) => {
+      const entry = this.policy.find(key);
+      return entry !== NO_ENTRY && !options.isEmpty?.(key, entry);
+    });
     this.trailBlockBytes = MIB * Math.ceil(this.cacheBytes / TRAIL_BLOCKS / MIB);
-    this.trail = new RecentBlocks(this.cacheBytes / this.trailBlockBytes);
+    this.readTrail = new RecentBlocks(this.cacheBytes / this.trailBlockBytes);
+    this.writeTrail = new RecentBlocks(this.cacheBytes / this.trailBlockBytes);
   }
 
   /** Call it when a setting or a volume's traits have changed. The policy's own settings need a new planner. */
@@ -97,7 +114,7 @@ export class Planner {
     const { reads } = this.streamsOf(volumeIndex);
     const traits = this.options.traitsOf(volumeIndex);
     const isLong = reads.extend(offsetBytes, lengthBytes) > this.streamBytes(traits, READ_STREAM_SHARE);
-    if (reads.runRequests > 1) this.followTrail(reads);
+    if (reads.runRequests > 1) this.followTrails(volumeIndex, offsetBytes, lengthBytes, true);
     return this.announce(traits, reads, isLong && !reads.isRepeat);
   }
 
@@ -127,10 +144,14 @@ export class Planner {
 
   /** `DEMAND` or `STREAM`. */
   beginWrite(volumeIndex: number, offsetBytes: number, lengthBytes: number): Intent {
-    const { writes } = this.streamsOf(volumeIndex);
+    const streams = this.streamsOf(volumeIndex);
+    const { writes } = streams;
     const traits = this.options.traitsOf(volumeIndex);
     const isLong = writes.extend(offsetBytes, lengthBytes) > this.streamBytes(traits, WRITE_STREAM_SHARE);
-    return this.announce(traits, writes, isLong);
+    if (writes.runRequests > 1) this.followTrails(volumeIndex, offsetBytes, lengthBytes, false);
+    const isWanted = traits?.settings.bypass === 'auto' && (writes.isRepeat || streams.creditBytes > 0);
+    if (isLong) streams.creditBytes = Math.max(0, streams.creditBytes - lengthBytes);
+    return this.announce(traits, writes, isLong && !isWanted);
   }
 
   /** The page is then dirty, unless the intent is `WRITE_THROUGH`. Returns its entry, or `NO_ENTRY`. */
@@ -159,8 +180,8 @@ export class Planner {
     }
   }
 
-  private streamsOf(volumeIndex: number): { reads: Streams; writes: Streams } {
-    return (this.streams[volumeIndex] ??= { reads: new Streams(), writes: new Streams() });
+  private streamsOf(volumeIndex: number): VolumeStreams {
+    return (this.streams[volumeIndex] ??= { reads: new Streams(), writes: new Streams(), creditBytes: 0 });
   }
 
   private announce(traits: VolumeTraits | undefined, streams: Streams, isStream: boolean): Intent {
@@ -182,10 +203,16 @@ export class Planner {
   }
 
   /** A run that comes where one came less than a cache's worth ago is worth keeping, however long it is. */
-  private followTrail(reads: Streams): void {
-    const { volumeIndex, offsetBytes, endByte } = this.reading;
-    for (let block = Math.ceil(offsetBytes / this.trailBlockBytes); block * this.trailBlockBytes < endByte; block++) {
-      reads.noteTrail(this.trail.visit(pageKey(volumeIndex, block)));
+  private followTrails(volumeIndex: number, offsetBytes: number, lengthBytes: number, isRead: boolean): void {
+    const { trailBlockBytes: blockBytes } = this;
+    const streams = this.streams[volumeIndex];
+    for (let block = Math.ceil(offsetBytes / blockBytes); block * blockBytes < offsetBytes + lengthBytes; block++) {
+      const key = pageKey(volumeIndex, block);
+      if (isRead) streams.reads.noteTrail(this.readTrail.visit(key));
+      else streams.writes.noteTrail(this.writeTrail.visit(key));
+      if (isRead && this.writeTrail.has(key)) {
+        streams.creditBytes = Math.min(this.cacheBytes, streams.creditBytes + READ_BACK_CREDIT * blockBytes);
+      }
     }
   }
 

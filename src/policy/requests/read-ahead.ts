@@ -1,21 +1,25 @@
 /** Decides how much more than a miss to fetch: ahead of a sequential run, or else around the miss. */
 import type { ArrayGeometry } from '../../block/geometry.js';
 import { PAGE_BYTES, pageAfter, pageAt, pageKey, volumeIndexOf } from '../../block/page.js';
-import { NO_ENTRY } from '../contract/policy.js';
-import type { Policy, RequestShape } from '../contract/policy.js';
+import type { RequestShape } from '../contract/policy.js';
 import { ReadAround, type ReadCosts } from './read-around.js';
 import { MAX_READ_AHEAD_BYTES } from './settings.js';
 import type { Streams } from './streams.js';
 
 /** From this length on, reads are taken for a run that will go on. */
-const RUN_PAGES = 128;
+const RUN_PAGES = 64;
 const RUN_REQUESTS = 4;
 /** A run is read ahead to a multiple of this, so that a disk gives all of a chunk at one visit. */
 const STEP_PAGES = 128;
 /** What is fetched past a run's end is lost, so the window is a share of the run so far. */
-const WINDOW_SHARE = 1 / 8;
+const WINDOW_SHARE = 1 / 32;
 /** Where other fetches take the heads away in between, each of the run's costs a seek, and a larger window pays. */
 const INTERRUPTED_WINDOW_SHARE = 1 / 2;
+/** An interrupted run is read ahead if it has this chance to double. */
+const INTERRUPTED_CHANCE = 0.4;
+/** One that has the heads to itself saves no seek. It must be likely to get so long that the loss at its end is slight. */
+const LONG_RUN_BYTES = 8 * 1024 * 1024;
+const LONG_RUN_CHANCE = 0.5;
 const WINDOW_SHARE_OF_CACHE = 1 / 16;
 const MAX_WINDOW_PAGES = MAX_READ_AHEAD_BYTES / PAGE_BYTES - STEP_PAGES;
 /** A window this large is renewed before it is used up, so that the host does not wait for it. */
@@ -44,8 +48,8 @@ export class ReadAhead {
   private lastFetchedRun = -1;
 
   constructor(
-    private readonly policy: Pick<Policy, 'find'>,
     private readonly cachePages: number,
+    private readonly has: (key: number) => boolean,
   ) {
     this.around = new ReadAround(cachePages);
   }
@@ -56,11 +60,11 @@ export class ReadAhead {
 
   /** `blockBytes` fixes the size of the aligned block that a miss is widened to. */
   plan(read: NewRead, blockBytes: number | 'auto'): KeyRange | undefined {
-    const { asked, missing, shape, streams } = read;
+    const { asked, missing, streams } = read;
     let plan: KeyRange | undefined;
     if (blockBytes !== 'auto') {
       plan = missing && this.widened(read, missing, pageAt(blockBytes));
-    } else if (streams.runRequests >= RUN_REQUESTS && shape.runPages >= RUN_PAGES) {
+    } else if (this.willGoOn(read)) {
       plan = this.aheadOfRun(read);
     } else {
       const shift = pageAt(read.volume.geometry?.offsetBytes ?? 0);
@@ -69,6 +73,12 @@ export class ReadAhead {
     }
     if (plan) this.lastFetchedRun = streams.run;
     return plan;
+  }
+
+  private willGoOn({ streams, shape }: NewRead): boolean {
+    if (streams.runRequests < RUN_REQUESTS || shape.runPages < RUN_PAGES) return false;
+    if (streams.run === this.lastFetchedRun) return streams.chanceToReach(LONG_RUN_BYTES, true) >= LONG_RUN_CHANCE;
+    return streams.chanceToReach(2 * streams.runBytes, false) >= INTERRUPTED_CHANCE;
   }
 
   private widened(read: NewRead, missing: KeyRange, blockPages: number): KeyRange {
@@ -103,10 +113,6 @@ export class ReadAhead {
     let key = asked.endKey;
     while (this.has(key)) key++;
     return { firstKey: key, endKey: key };
-  }
-
-  private has(key: number): boolean {
-    return this.policy.find(key) !== NO_ENTRY;
   }
 }
 

@@ -10,11 +10,11 @@ import { hashOf, RecentBlocks } from '../structures/recent-blocks.js';
 
 const BLOCK_PAGES = [4, 8, 16, 32, 64, 128, 256, 512];
 /** The share of the cache in which a shadow takes its blocks to wait. */
-const ROOM_SHARE = 0.5;
+const ROOM_SHARE = 0.75;
 /** A fetched page also takes another's room. */
 const PAGE_COST_FACTOR = 1.15;
 /** A read that follows the last one at once finds the heads in place, and costs only this share of a miss. */
-const FOLLOWING_SHARE = 0.1;
+const FOLLOWING_SHARE = 0.01;
 /** The parts of a volume are read in different ways, so balances are also kept for the zones that were read last. */
 const ZONE_PAGES = 2 ** 14;
 const ZONES = 1024;

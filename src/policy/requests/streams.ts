@@ -7,6 +7,15 @@ const RECENT_REQUESTS = 256;
 const MAX_DISORDER_BYTES = 2 * 2 ** 20;
 const MAX_DISORDER_REQUESTS = 32;
 const MAX_TRAIL_SCORE = 3;
+/** Lengths of runs fall in bands that double. The first holds those below this, and the last has no end. */
+const FIRST_BAND_BYTES = 2 ** 18;
+const BANDS = 12;
+/** A band's counts are halved when it has seen this many runs. */
+const REMEMBERED_RUNS = 32;
+
+function bandOf(bytes: number): number {
+  return Math.min(BANDS - 1, 32 - Math.clz32(bytes / FIRST_BAND_BYTES));
+}
 
 function slotOf(offsetBytes: number): number {
   return mix32((offsetBytes / 512) | 0) & (RECENT_REQUESTS - 1);
@@ -29,6 +38,9 @@ export class Streams {
   private readonly lastUse = new Float64Array(TRACKED_RUNS);
   /** Above 0 while the run follows the trail of an earlier one. A gap in the trail does not end that. */
   private readonly trailScore = new Int8Array(TRACKED_RUNS);
+  /** By band: the runs that have lately grown out of it, and those that ended in it. */
+  private readonly outgrown = new Float64Array(BANDS);
+  private readonly ended = new Float64Array(BANDS);
   private runs = 0;
   private uses = 0;
 
@@ -48,9 +60,27 @@ export class Streams {
     this.skippedBytes[run] += gap < 0 ? -lengthBytes : gap;
     if (gap >= 0) this.nextByte[run] = endByte;
     this.lastUse[run] = ++this.uses;
+    let band = bandOf(this.bytes[run]);
     this.runBytes = this.bytes[run] += lengthBytes;
+    for (; band < bandOf(this.runBytes); band++) this.count(this.outgrown, band);
     this.runRequests = ++this.requests[run];
     return this.runBytes;
+  }
+
+  /**
+   * The chance that the last request's run grows to this length, going by earlier runs. With none, it is 1. Where the
+   * run `isAlone` at work, the others that are still followed are taken to have ended.
+   */
+  chanceToReach(bytes: number, isAlone: boolean): number {
+    let chance = 1;
+    for (let band = bandOf(this.runBytes); band < bandOf(bytes); band++) {
+      let ended = this.ended[band];
+      for (let run = 0; isAlone && run < this.runs; run++) {
+        if (run !== this.run && bandOf(this.bytes[run]) === band) ended++;
+      }
+      chance *= (this.outgrown[band] + 1) / (this.outgrown[band] + 1 + ended);
+    }
+    return chance;
   }
 
   get isRepeat(): boolean {
@@ -61,6 +91,13 @@ export class Streams {
   noteTrail(wasHere: boolean): void {
     const score = this.trailScore[this.run] + (wasHere ? 1 : -1);
     this.trailScore[this.run] = Math.max(0, Math.min(MAX_TRAIL_SCORE, score));
+  }
+
+  private count(counts: Float64Array, band: number): void {
+    counts[band]++;
+    if (this.outgrown[band] + this.ended[band] < REMEMBERED_RUNS) return;
+    this.outgrown[band] /= 2;
+    this.ended[band] /= 2;
   }
 
   private runAt(offsetBytes: number, lengthBytes: number): number {
@@ -85,6 +122,7 @@ export class Streams {
     } else {
       run = 0;
       for (let other = 1; other < TRACKED_RUNS; other++) if (this.lastUse[other] < this.lastUse[run]) run = other;
+      this.count(this.ended, bandOf(this.bytes[run]));
     }
     this.loneEnd[slotOf(offsetBytes)] = -1;
     this.nextByte[run] = offsetBytes;

@@ -119,7 +119,7 @@ export class Reuse {
   }
 
   private startOf(band: number): number {
-    return band === 0 ? 0 : this.firstBandTicks * 2 ** (band - 1);
+    return band === 0 ? 0 : this.firstBandTicks * (1 << (band - 1));
   }
 
   private update(): void {

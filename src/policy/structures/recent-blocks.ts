@@ -27,14 +27,23 @@ export class RecentBlocks {
     this.mask = cells - 1;
   }
 
+  has(block: number): boolean {
+    return this.holds(hashOf(block));
+  }
+
   /** True if the block is remembered. If not, it is taken in. */
   visit(block: number): boolean {
     const { cells } = this;
     const hash = hashOf(block);
+    if (this.holds(hash)) return true;
     const at = (hash & this.mask) * WORDS;
-    if (cells[at + FINGERPRINT] === hash && (this.now - cells[at + STAMP]) >>> 0 <= this.capacity) return true;
     cells[at + FINGERPRINT] = hash;
     cells[at + STAMP] = this.now = (this.now + 1) | 0;
     return false;
+  }
+
+  private holds(hash: number): boolean {
+    const at = (hash & this.mask) * WORDS;
+    return this.cells[at + FINGERPRINT] === hash && (this.now - this.cells[at + STAMP]) >>> 0 <= this.capacity;
   }
 }
