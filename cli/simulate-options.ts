@@ -3,20 +3,20 @@ import { statSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { splitCache, type CacheSize, type Sweep } from '../replay/simulate/plan.js';
+import { splitWanted, type Sweep, type WantedSize } from '../replay/simulate/plan.js';
 import { ISSUES } from '../replay/simulate/settings.js';
+import { type Amount, parseCacheSize } from '../replay/simulate/shares.js';
 import { TextOutput } from '../replay/trace/text-output.js';
 import { UsageError } from '../src/base/errors.js';
-import { parseSize } from '../src/base/units.js';
 import { POLICIES } from '../src/policy/registry.js';
 import { listOf, repeated } from './options.js';
 import { addTraceOptions, countFrom, type TraceFlags } from './trace-options.js';
 
 export interface SweepFlags extends TraceFlags {
   readonly policy?: string[];
-  readonly cache?: number[];
-  readonly dram?: number[];
-  readonly nvram?: number[];
+  readonly cache?: Amount[];
+  readonly dram?: Amount[];
+  readonly nvram?: Amount[];
   readonly set?: [key: string, values: string[]][];
   readonly obp?: string[];
   readonly issue?: string[];
@@ -28,10 +28,14 @@ export interface SweepFlags extends TraceFlags {
 export function addSimulateOptions(command: Command, byDefault = "the paper's three"): Command {
   const names = POLICIES.map((policy) => policy.name).join(', ');
   command
-    .option('--policy <list>', `${names}, or a file such as ./mine.js (default: ${byDefault})`, listOf(String))
-    .option('--cache <sizes>', 'each half DRAM and half NVRAM (default: 8M to 256M)', listOf(parseSize))
-    .option('--dram <sizes>', 'with --nvram, in place of --cache: every pair runs', listOf(parseSize))
-    .option('--nvram <sizes>', 'with --dram', listOf(parseSize))
+    .option('--policy <list>', `${names}, belady, or a file such as ./mine.js (default: ${byDefault})`, listOf(String))
+    .option(
+      '--cache <sizes>',
+      'half DRAM and half NVRAM each: 64M, or 10% of the pages that the trace touches (default: 8M to 256M)',
+      listOf(parseCacheSize),
+    )
+    .option('--dram <sizes>', 'with --nvram, in place of --cache: every pair runs', listOf(parseCacheSize))
+    .option('--nvram <sizes>', 'with --dram', listOf(parseCacheSize))
     .option('--paper', "the paper's method: no gate, serial issue, its page counting and hit rates");
   return addSettingOptions(command);
 }
@@ -90,8 +94,8 @@ function identityOf(path: string): string {
   return status ? `${status.dev}:${status.ino}` : resolve(path);
 }
 
-function sizesFrom({ cache, dram, nvram }: SweepFlags): CacheSize[] | undefined {
-  if (!dram && !nvram) return cache?.map(splitCache);
+function sizesFrom({ cache, dram, nvram }: SweepFlags): WantedSize[] | undefined {
+  if (!dram && !nvram) return cache?.map(splitWanted);
   if (cache) throw new UsageError('give --cache, or --dram and --nvram, but not both');
   if (!dram || !nvram) throw new UsageError(`--dram and --nvram go together: add ${dram ? '--nvram' : '--dram'} SIZE`);
   return dram.flatMap((dramBytes) => nvram.map((nvramBytes) => ({ dramBytes, nvramBytes })));

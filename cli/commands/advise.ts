@@ -3,6 +3,7 @@ import { advise } from '../../replay/advise/advise.js';
 import { parseTarget, type Target } from '../../replay/advise/choice.js';
 import { HARDWARE_DEFAULTS as DEFAULTS, hardwareFrom } from '../../replay/advise/hardware.js';
 import { adviceLegend, explainAdvice, frontierTable } from '../../replay/advise/wording.js';
+import { parseCacheSize } from '../../replay/simulate/shares.js';
 import { decimal } from '../../src/base/setting.js';
 import { parseSize } from '../../src/base/units.js';
 import { example, listOf, parsedBy } from '../options.js';
@@ -57,8 +58,8 @@ export function register(program: Command): void {
     .option('--device-size <size>', 'the whole NVRAM device, over which wear spreads', parsedBy(parseSize))
     .optionsGroup('What to try:')
     .option('--policy <list>', 'names, or files such as ./mine.js (default: all that can serve)', listOf(String))
-    .option('--dram <sizes>', "(default: a search up to the trace's footprint)", listOf(parseSize))
-    .option('--nvram <sizes>', '(default: likewise)', listOf(parseSize));
+    .option('--dram <sizes>', "as 64M or 10% (default: a search up to the trace's footprint)", listOf(parseCacheSize))
+    .option('--nvram <sizes>', '(default: likewise)', listOf(parseCacheSize));
   addSettingOptions(command)
     .addHelpText('after', example('hibachi advise web.csv --dram-price 4 --budget 200 --report advice.html'))
     .action(run);

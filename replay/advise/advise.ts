@@ -7,9 +7,11 @@ import type { SettingTexts } from '../../src/base/setting.js';
 import { formatSize } from '../../src/base/units.js';
 import { VERSION } from '../../src/base/version.js';
 import { POLICIES } from '../../src/policy/registry.js';
+import { BELADY } from '../simulate/belady.js';
 import { seriesOf } from '../simulate/comparison.js';
 import { planRuns, splitCache, type CacheSize, type Sweep } from '../simulate/plan.js';
 import { MODEL_NOTE, type RunResult } from '../simulate/result.js';
+import { type Amount, bytesOf } from '../simulate/shares.js';
 import { simulate } from '../simulate/simulate.js';
 import type { TraceStats } from '../stats/result.js';
 import { StatsCollector } from '../stats/stats.js';
@@ -28,8 +30,8 @@ export interface AdviseOptions extends Pick<Sweep, 'policies' | 'settings'> {
   readonly goal: Goal;
   readonly hardware: Hardware;
   /** Chosen from the trace by default. */
-  readonly dramBytes?: readonly number[];
-  readonly nvramBytes?: readonly number[];
+  readonly dramBytes?: readonly Amount[];
+  readonly nvramBytes?: readonly Amount[];
   readonly traceOptions?: TraceOptions;
   readonly threads?: number;
   readonly onProgress?: (fraction: number) => void;
@@ -65,14 +67,19 @@ export async function advise(tracePath: string, options: AdviseOptions): Promise
   const series = await planRuns({ policies, settings, sizes: [splitCache(2 * PAGE_BYTES)] });
   const swept = Object.keys(series[0].variant).find((key) => key in ARRAY_SETTINGS);
   if (swept) throw new UsageError(`advise compares caches on one array: give ${swept} one value`);
-  const unsafe = POLICIES.find(({ name, simulatorOnly }) => simulatorOnly && series.some((one) => one.policy === name));
+  if (settings?.['warm-up']) throw new UsageError('advise weighs the whole trace: leave out warm-up');
+  const unsafe = [...POLICIES, BELADY].find(
+    ({ name, simulatorOnly }) => simulatorOnly && series.some((one) => one.policy === name),
+  );
   if (unsafe) throw new UsageError(`${unsafe.name} cannot serve real data: leave it out, or use simulate`);
 
   return withRereadableTrace(tracePath, options.traceOptions ?? {}, async (path, traceOptions) => {
     const { stats, uncached } = await survey(await openTrace(path, traceOptions), series[0].settings);
     checkAnswerable(stats, goal);
     const footprintBytes = stats.uniquePages * PAGE_BYTES;
-    const search = new SizeSearch(footprintBytes, options.dramBytes, options.nvramBytes);
+    const inBytes = (sizes?: readonly Amount[]): number[] | undefined =>
+      sizes?.map((size) => bytesOf(size, footprintBytes));
+    const search = new SizeSearch(footprintBytes, inBytes(options.dramBytes), inBytes(options.nvramBytes));
     const tried = new Map<string, Candidate>();
     const priced = (run: RunResult): Candidate => ({
       policy: run.policy,

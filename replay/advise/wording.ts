@@ -74,7 +74,7 @@ export function adviceLegend({ hardware, candidates }: Advice): string[] {
   return [
     `${formatCount(candidates.length)} configurations were simulated. A GiB of DRAM costs ${dram} and draws ${hardware.dramMilliwatts} mW; of NVRAM, ${nvram} and ${hardware.nvramMilliwatts} mW.`,
     '* Modelled, not measured: against the bare array serving one request at a time.',
-    "NVRAM sizes are the policy's share. Format the cache a fifth larger, for its reserve and its headers.",
+    "NVRAM sizes are the policy's share. Format the cache a tenth larger, for its reserve and its headers.",
   ];
 }
 

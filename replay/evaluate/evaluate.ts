@@ -4,8 +4,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { watchMembers, type MemberTraffic } from '../../raid/traffic.js';
 import { VERSION } from '../../src/base/version.js';
-import { planRuns, type Sweep } from '../simulate/plan.js';
+import type { Sweep } from '../simulate/plan.js';
 import { ISSUES, SIMULATOR_SETTINGS } from '../simulate/settings.js';
+import { planRunsOn } from '../simulate/simulate.js';
 import { withRereadableTrace } from '../trace/read/spool.js';
 import type { TraceOptions } from '../trace/trace.js';
 import { fioVersion, playLog } from './fio.js';
@@ -42,14 +43,15 @@ export async function evaluate(tracePath: string, targetPath: string, options: E
   return withTarget(targetPath, async (target) => {
     const { issue = ISSUES, ...settings } = { ...shapeOf(target.summary.geometry), ...sweep.settings };
     const issues = [...new Set(issue.map((text) => SIMULATOR_SETTINGS.issue.type.parse(text)))];
-    const plans = await planRuns({ ...sweep, settings });
     const folder = await mkdtemp(join(tmpdir(), 'hibachi-evaluate-'));
     try {
       const { trace, streams, notes } = await withRereadableTrace(
         tracePath,
         options.traceOptions ?? {},
-        (path, traceOptions) =>
-          prepareStreams({ ...options, path, traceOptions, plans, issues, folder, target: target.summary }),
+        async (path, traceOptions) => {
+          const plans = await planRunsOn({ ...sweep, settings }, path, traceOptions);
+          return prepareStreams({ ...options, path, traceOptions, plans, issues, folder, target: target.summary });
+        },
       );
       const runs = summarize(streams, await playAll(streams, target, { ...options, repeat, depth }));
       if (runs.some(({ seconds }) => Math.min(...seconds) < SHORT_SECONDS)) {

@@ -52,12 +52,15 @@ export async function planLiveRuns(
 ): Promise<LivePlan[]> {
   const shape = { ...shapeOf(target?.geometry), ...sweep.settings };
   const isArray = !target || Object.keys(shape).some((key) => key.startsWith('raid-'));
-  const plans = await planRuns({
-    policies: sweep.policies ?? USUAL_POLICIES,
-    sizes: sweep.sizes ?? [usualSize(uniqueBytes)],
-    // The loan of a target does not say that it is solid-state.
-    settings: { ...(!isArray && target.solidState && { 'miss-cost': ['0.1ms'] }), ...shape, reserve: ['on'] },
-  });
+  const plans = await planRuns(
+    {
+      policies: sweep.policies ?? USUAL_POLICIES,
+      sizes: sweep.sizes ?? [usualSize(uniqueBytes)],
+      // The loan of a target does not say that it is solid-state.
+      settings: { ...(!isArray && target.solidState && { 'miss-cost': ['0.1ms'] }), ...shape, reserve: ['on'] },
+    },
+    { uniqueBytes, requests: 0 },
+  );
   return plans.map((plan) => {
     try {
       checkCacheSize(plan.nvramBytes);

@@ -1,5 +1,15 @@
 /** The page of `simulate --report`, which `evaluate` extends. */
-import { findAsPaper, groupBy, isHalved, seriesOf, sizeNamer, traceNamer } from '../simulate/comparison.js';
+import { isBound } from '../simulate/belady.js';
+import {
+  findAsPaper,
+  groupBy,
+  isHalved,
+  seriesOf,
+  shortTraceWarnings,
+  sizeNamer,
+  traceNamer,
+  withoutBound,
+} from '../simulate/comparison.js';
 import { countOf } from '../simulate/figures.js';
 import type { RunPlan } from '../simulate/plan.js';
 import { MODEL_NOTE, type RunResult, type SimulationResult } from '../simulate/result.js';
@@ -51,7 +61,9 @@ export interface ReportOptions {
 export function writeSimulationReport(path: string, study: Study, options: ReportOptions = {}): void {
   const { traces, runs, stats } = study;
   const nameOf = traceNamer(traces);
-  const drawn = new RunFigures(runs);
+  const drawn = new RunFigures(withoutBound(runs));
+  // Last, so that the others have the same colours in every figure.
+  const boundLast = runs.toSorted((a, b) => Number(isBound(a)) - Number(isBound(b)));
   const several = traces.length > 1;
   const list = (items: string[], noun: string): string => {
     const unique = [...new Set(items)];
@@ -76,12 +88,12 @@ export function writeSimulationReport(path: string, study: Study, options: Repor
       { title: 'Summary', body: [summary(runs), notes([MODEL_NOTE, ...traceNotes])] },
       ...(options.paper ? [{ title: 'Beside the paper', body: besidePaper(study) }] : []),
       { title: 'Disk time', body: figures(drawn.diskTime()) },
-      { title: 'Reads', body: figures(drawn.reads()) },
+      { title: 'Reads', body: figures(new RunFigures(boundLast).reads()) },
       { title: 'Writes', body: figures(drawn.writes()) },
       {
         title: 'NVRAM',
         body: figures([
-          ...timelineFigures(runs),
+          ...timelineFigures(withoutBound(runs)),
           ...drawn.nvram(),
           ...(study.trafficRuns ? [trafficFigure(study.trafficRuns, traces)] : []),
         ]),
@@ -116,6 +128,7 @@ function summary(runs: readonly RunResult[]): Content {
     </div>`;
   };
   return [
+    shortTraceWarnings(runs).map((warning) => html`<p><b>${warning}</b></p>`),
     paragraphs(overview),
     subject !== undefined &&
       html`<div class="sides">${side(`Where ${subject} wins`, wins)}${side(`Where ${subject} loses`, losses)}</div>`,

@@ -40,7 +40,8 @@ export function trafficFigure(runs: readonly RunResult[], traces: readonly Trace
       return series === WITHOUT.name ? '' : `${change > 0 ? '+' : change < 0 ? '−' : ''}${Math.abs(change)}%`;
     });
   });
-  const dram = formatSize(runs[0].dramBytes);
+  const isOneSize = runs.every((run) => run.dramBytes === runs[0].dramBytes);
+  const dram = isOneSize ? formatSize(runs[0].dramBytes) : "each trace's largest size";
   const caption = `MiB written to the array by ${dram} of DRAM that flushes by age, and with an LRU write buffer added.`;
   return { title: 'What NVRAM saves', caption, tags: ['figure 4'], panels };
 }

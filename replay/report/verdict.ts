@@ -1,6 +1,15 @@
 /** Says in words what the runs show. Every sentence is computed, and losses get the same room as wins. */
 import { formatSize } from '../../src/base/units.js';
-import { matchUp, seriesOf, sizeNamer, traceNamer, type Matchup, type Pair } from '../simulate/comparison.js';
+import { isBound } from '../simulate/belady.js';
+import {
+  matchUp,
+  seriesOf,
+  sizeNamer,
+  traceNamer,
+  withoutBound,
+  type Matchup,
+  type Pair,
+} from '../simulate/comparison.js';
 import { formatFigure, formatShare } from '../simulate/figures.js';
 import type { RunResult } from '../simulate/result.js';
 
@@ -42,10 +51,12 @@ export interface Verdict {
 
 export function judge(runs: readonly RunResult[]): Verdict {
   const matchups = matchUp(runs);
-  if (matchups.length === 0) return { overview: describeAlone(runs), wins: [], losses: [] };
+  if (matchups.length === 0)
+    return { overview: [...describeAlone(withoutBound(runs)), ...describeBound(runs)], wins: [], losses: [] };
   const subjects = new Set(matchups.map((matchup) => matchup.subject));
   const overview = matchups.slice(0, MAX_MATCHUPS_TOLD).map(describeMatchup);
   if (matchups.length > MAX_MATCHUPS_TOLD) overview.push(`The findings below cover all ${matchups.length} pairings.`);
+  overview.push(...describeBound(runs));
   const pairs = matchups.flatMap((matchup) => matchup.pairs);
   if (pairs.some(({ ours, theirs }) => ours.cleanRefused > 0 && theirs.settings.obp === 'off' && !ours.variant.obp)) {
     overview.push(
@@ -62,6 +73,14 @@ export function judge(runs: readonly RunResult[]): Verdict {
 function mean(values: readonly (number | null)[]): number | null {
   const known = values.filter((value) => value !== null);
   return known.length === 0 ? null : known.reduce((sum, value) => sum + value, 0) / known.length;
+}
+
+function describeBound(runs: readonly RunResult[]): string[] {
+  const rate = mean(runs.filter(isBound).map((run) => run.readHitRate));
+  if (rate === null) return [];
+  return [
+    `With the future known, read hits would average ${formatShare(rate)} (belady). Only read-ahead can pass that.`,
+  ];
 }
 
 function describeMatchup({ subject, baseline, pairs }: Matchup): string {

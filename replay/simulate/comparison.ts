@@ -1,6 +1,7 @@
 /** Sets runs side by side: one policy against each other, on the same trace at the same size. */
 import { basename } from 'node:path';
 import type { TraceStats } from '../stats/result.js';
+import { isBound } from './belady.js';
 import { formatShortSize } from './figures.js';
 import { PAPER_CACHE_BYTES, PAPER_REPORTED } from './paper.js';
 import type { CacheSize, RunPlan } from './plan.js';
@@ -47,7 +48,26 @@ export function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): Map
 /** The policy that the others are held against: the default or, by the paper's method, the paper's. Else the first. */
 export function subjectOf(runs: readonly RunResult[]): string {
   const favourites = runs[0].settings.counting === 'paper' ? ['hibachi'] : ['stripe', 'hibachi'];
-  return favourites.find((name) => runs.some((run) => run.policy === name)) ?? runs[0].policy;
+  return favourites.find((name) => runs.some((run) => run.policy === name)) ?? withoutBound(runs)[0].policy;
+}
+
+/** `belady` bounds read hits and no other figure, so other comparisons leave it out, unless it ran alone. */
+export function withoutBound(runs: readonly RunResult[]): readonly RunResult[] {
+  return runs.every(isBound) ? runs : runs.filter((run) => !isBound(run));
+}
+
+/** A warning for each trace that touches fewer pages than one of its caches holds. */
+export function shortTraceWarnings(runs: readonly RunResult[]): string[] {
+  const nameOf = traceNamer(runs);
+  return [...groupBy(runs, (run) => run.trace)].flatMap(([trace, own]) => {
+    const unfilled = [...new Set(own.filter((run) => run.tooShort).map(sizeNamer(own)))];
+    if (unfilled.length === 0) return [];
+    const sizes = new Intl.ListFormat('en-GB', { type: 'disjunction' }).format(unfilled);
+    const advice = 'Use a longer trace, or a size such as --cache 25%.';
+    return [
+      `${nameOf(trace)} is too short to fill a cache of ${sizes}, so those runs say little about eviction. ${advice}`,
+    ];
+  });
 }
 
 export interface Pair {
@@ -65,7 +85,8 @@ export interface Matchup {
  * The subject meets every other policy that ran with the same swept settings.
  * With no other policy, its first variant meets the rest.
  */
-export function matchUp(runs: readonly RunResult[]): Matchup[] {
+export function matchUp(all: readonly RunResult[]): Matchup[] {
+  const runs = withoutBound(all);
   const series = [...groupBy(runs, seriesOf).values()];
   const policy = subjectOf(runs);
   const subjects = series.filter(([run]) => run.policy === policy);

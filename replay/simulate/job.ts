@@ -1,14 +1,18 @@
 /** One pass over one trace. Jobs and their results are plain data, so that a worker can take them. */
 import { HibachiError, messageOf } from '../../src/base/errors.js';
+import { resolveSettings } from '../../src/base/setting.js';
+import type { PolicyDefinition } from '../../src/policy/contract/policy.js';
 import type { TraceStats } from '../stats/result.js';
 import { analyseTrace } from '../stats/stats.js';
 import { openTrace } from '../trace/read/open.js';
 import { FLUSH, READ, TRIM, WRITE, type RequestBatch, type Trace, type TraceOptions } from '../trace/trace.js';
+import { BELADY, beladyOn } from './belady.js';
 import { IologWriter, type IologTarget } from './iolog-writer.js';
 import { countAsPaper } from './paper.js';
 import type { RunPlan } from './plan.js';
 import { loadPolicy } from './policy-loader.js';
 import type { RunResult, TraceSummary } from './result.js';
+import { SIMULATOR_SETTINGS } from './settings.js';
 import { Simulation } from './simulation.js';
 
 export interface RunRequest {
@@ -47,12 +51,27 @@ function withEachBatch(trace: Trace, visit: (batch: RequestBatch) => void): Trac
   };
 }
 
+/** `belady` takes a pass of its own for each way of counting pages. */
+async function definitionsFor(trace: Trace, requests: readonly RunRequest[]): Promise<PolicyDefinition[]> {
+  const bounds = new Map<string, PolicyDefinition>();
+  const definitions: PolicyDefinition[] = [];
+  for (const { plan } of requests) {
+    const definition = await loadPolicy(plan.source);
+    const { counting } = resolveSettings(SIMULATOR_SETTINGS, plan.settings);
+    if (definition === BELADY && !bounds.has(counting)) {
+      bounds.set(counting, await beladyOn(counting === 'paper' ? withEachBatch(trace, countAsPaper) : trace));
+    }
+    definitions.push(definition === BELADY ? bounds.get(counting)! : definition);
+  }
+  return definitions;
+}
+
 /** Feeds one pass of the trace to all the runs. */
 export async function simulateTrace(
   trace: Trace,
   requests: readonly RunRequest[],
 ): Promise<{ summary: TraceSummary; runs: RunResult[] }> {
-  const definitions = await Promise.all(requests.map(({ plan }) => loadPolicy(plan.source)));
+  const definitions = await definitionsFor(trace, requests);
   const blame = <T>(index: number, work: () => T): T => {
     try {
       return work();
@@ -86,11 +105,14 @@ export async function simulateTrace(
 class Tally {
   private readonly kinds = [0, 0, 0, 0];
   private endUs = 0;
+  private longestPauseUs = 0;
 
   add(batch: RequestBatch): void {
     for (let index = 0; index < batch.count; index++) {
       this.kinds[batch.kinds[index]]++;
-      if (batch.timesUs[index] > this.endUs) this.endUs = batch.timesUs[index];
+      const pauseUs = batch.timesUs[index] - this.endUs;
+      if (pauseUs > this.longestPauseUs) this.longestPauseUs = pauseUs;
+      if (pauseUs > 0) this.endUs = batch.timesUs[index];
     }
   }
 
@@ -113,6 +135,7 @@ class Tally {
       writes: kinds[WRITE],
       devices: devices.length,
       durationSeconds: timed ? this.endUs / 1e6 : null,
+      longestPauseSeconds: timed ? this.longestPauseUs / 1e6 : undefined,
       skippedLines,
       notes,
     };

@@ -57,6 +57,7 @@ export class NvramModel {
   private readonly queue: number;
   private readonly dramReadMicros: number;
   private seen = { hits: 0, reads: 0, writes: 0, dramHits: 0 };
+  private uncounted = this.seen;
   private hitMicros = 0;
   private busyMicros = 0;
 
@@ -90,13 +91,20 @@ export class NvramModel {
     this.seen = now;
   }
 
+  /** Leaves the windows so far out of `cost`. */
+  restart(): void {
+    this.hitMicros = this.busyMicros = 0;
+    this.uncounted = this.seen;
+  }
+
   cost(): MemoryCost {
-    const nvramReadMicros = this.seen.hits === 0 ? null : this.hitMicros / this.seen.hits;
+    const hits = this.seen.hits - this.uncounted.hits;
+    const nvramReadMicros = hits === 0 ? null : this.hitMicros / hits;
     return {
       nvramReadMicros,
       nvramReadSlowdown: nvramReadMicros === null ? null : nvramReadMicros / this.device.readMicros,
       nvramSeconds: this.busyMicros / 1e6,
-      dramSeconds: (this.seen.dramHits * this.dramReadMicros) / 1e6,
+      dramSeconds: ((this.seen.dramHits - this.uncounted.dramHits) * this.dramReadMicros) / 1e6,
     };
   }
 

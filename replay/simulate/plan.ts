@@ -10,6 +10,7 @@ import { OBP_SETTING } from '../../src/policy/registry.js';
 import { PAPER_CACHE_BYTES, PAPER_POLICIES, PAPER_SETTINGS } from './paper.js';
 import { loadPolicy } from './policy-loader.js';
 import { SIMULATOR_SETTINGS } from './settings.js';
+import { type Amount, bytesOf, type Extent, isShare } from './shares.js';
 
 const MAX_RUNS = 10_000;
 /** A generous estimate of a policy's state for each cached page, ghosts included. */
@@ -20,12 +21,20 @@ export interface CacheSize {
   readonly nvramBytes: number;
 }
 
+/** Each tier in bytes, or as a share of the trace's unique pages. */
+export interface WantedSize {
+  readonly dramBytes: Amount;
+  readonly nvramBytes: Amount;
+}
+
 /** Every policy runs at every size with every mix of the settings that apply to it. */
 export interface Sweep {
   /** Names, or paths of modules. The paper's three by default. */
   readonly policies?: readonly string[];
   /** The paper's six by default. */
-  readonly sizes?: readonly CacheSize[];
+  readonly sizes?: readonly WantedSize[];
+  /** The requests at the start that are not counted. */
+  readonly warmUp?: Amount;
   /** Values as typed, by key. */
   readonly settings?: Readonly<Record<string, readonly string[]>>;
   /** The paper's method, for the settings that are not given. */
@@ -47,6 +56,17 @@ export function splitCache(cacheBytes: number): CacheSize {
   return { dramBytes: cacheBytes / 2, nvramBytes: cacheBytes / 2 };
 }
 
+export function splitWanted(cache: Amount): WantedSize {
+  if (!isShare(cache)) return splitCache(cache);
+  const half = { share: cache.share / 2 };
+  return { dramBytes: half, nvramBytes: half };
+}
+
+/** True if the sweep can be planned only with its trace's extent. */
+export function hasShares({ sizes = [], warmUp }: Sweep): boolean {
+  return isShare(warmUp) || sizes.some((size) => isShare(size.dramBytes) || isShare(size.nvramBytes));
+}
+
 export function stateBytesOf(size: CacheSize): number {
   return ((size.dramBytes + size.nvramBytes) / PAGE_BYTES) * STATE_BYTES_PER_PAGE;
 }
@@ -55,20 +75,28 @@ export function memoryLimitBytes(): number {
   return Math.min(totalmem(), process.constrainedMemory() || Infinity);
 }
 
-export async function planRuns(sweep: Sweep): Promise<RunPlan[]> {
+export async function planRuns(sweep: Sweep, extent?: Extent): Promise<RunPlan[]> {
+  if (!extent && hasShares(sweep))
+    throw new UsageError('a share of the trace cannot be used here: give a size, like 64M');
+  const { uniqueBytes = 0, requests = 0 } = extent ?? {};
+  const warmUp = isShare(sweep.warmUp) ? Math.floor(sweep.warmUp.share * requests) : sweep.warmUp;
   const sources = [...new Set(sweep.policies ?? PAPER_POLICIES)];
   const definitions = await Promise.all(sources.map(loadPolicy));
   const twice = definitions.find(({ name }, index) => definitions.findIndex((other) => other.name === name) < index);
   if (twice) throw new UsageError(`two policies are named ${JSON.stringify(twice.name)}: rename or drop one`);
 
   const schemas = definitions.map(schemaOf);
-  const given = Object.entries({ ...(sweep.paper ? PAPER_SETTINGS : {}), ...sweep.settings }).map(
-    ([key, values]): [string, string[]] => [key, [...new Set(values)]],
-  );
+  const given = Object.entries({
+    ...(sweep.paper ? PAPER_SETTINGS : {}),
+    ...sweep.settings,
+    ...(warmUp ? { 'warm-up': [String(warmUp)] } : {}),
+  }).map(([key, values]): [string, string[]] => [key, [...new Set(values)]]);
   const known = [...new Set(schemas.flatMap((schema) => Object.keys(schema)))];
   for (const [key] of given) checkKey(key, known);
 
-  const wanted = (sweep.sizes ?? PAPER_CACHE_BYTES.map(splitCache)).map(inWholePages);
+  const wanted = (sweep.sizes ?? PAPER_CACHE_BYTES.map(splitCache)).map(({ dramBytes, nvramBytes }) =>
+    inWholePages({ dramBytes: bytesOf(dramBytes, uniqueBytes), nvramBytes: bytesOf(nvramBytes, uniqueBytes) }),
+  );
   const sizes = [...new Map(wanted.map((size) => [`${size.dramBytes} ${size.nvramBytes}`, size])).values()];
   const applying = schemas.map((schema) => given.filter(([key]) => Object.hasOwn(schema, key)));
   const mixCount = (lists: [string, string[]][]): number => lists.reduce((all, [, list]) => all * list.length, 1);

@@ -5,6 +5,7 @@ import { pathToFileURL } from 'node:url';
 import { HibachiError, messageOf, UsageError } from '../../src/base/errors.js';
 import type { PolicyDefinition } from '../../src/policy/contract/policy.js';
 import { findPolicy } from '../../src/policy/registry.js';
+import { BELADY } from './belady.js';
 
 export function isPolicyFile(source: string): boolean {
   return source.includes('/') || /\.[cm]?[jt]s$/.test(source);
@@ -12,6 +13,7 @@ export function isPolicyFile(source: string): boolean {
 
 /** A policy of the registry by its name, or the default export of a researcher's module by its path. */
 export async function loadPolicy(source: string): Promise<PolicyDefinition> {
+  if (source.trim().toLowerCase() === BELADY.name) return BELADY;
   if (!isPolicyFile(source)) return findPolicy(source);
   const path = resolve(source);
   if (!existsSync(path)) throw new UsageError(`there is no policy file ${path}: check the path`);

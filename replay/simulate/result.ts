@@ -37,6 +37,8 @@ export interface RunResult extends CacheSize, PolicyCounters, HitRates, MemoryCo
   readonly policy: string;
   /** The settings that the sweep varies. */
   readonly variant: SettingTexts;
+  /** The whole trace missed fewer pages than the cache holds. */
+  readonly tooShort: boolean;
 
   readonly hostBytesWritten: number;
   /** Write traffic: pages written back or drained. */
@@ -81,6 +83,8 @@ export interface TraceSummary {
   readonly devices: number;
   /** Null if the trace has no times that can be trusted. */
   readonly durationSeconds: number | null;
+  /** Between two requests, where the times can be trusted. */
+  readonly longestPauseSeconds?: number;
   readonly skippedLines: number;
   readonly notes: readonly string[];
 }

@@ -1,6 +1,6 @@
 import { ARRAY_SETTINGS } from '../model/array-model.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { choice, decimal, onOff, orOff, size, time } from '../../src/base/setting.js';
+import { choice, decimal, integer, onOff, orOff, size, time } from '../../src/base/setting.js';
 import { orWord } from '../../src/policy/parts/obp-gate.js';
 import { PLANNER_SETTINGS } from '../../src/policy/requests/settings.js';
 import { NVRAM_SETTINGS } from './nvram-model.js';
@@ -25,6 +25,11 @@ export const SIMULATOR_SETTINGS = {
     type: orOff(time(100, 86_400_000)),
     default: 'off',
     help: "Keep the trace's pace, and clean as the server does once hosts have been quiet this long; off has no idle time",
+  },
+  'warm-up': {
+    type: integer(0, Number.MAX_SAFE_INTEGER),
+    default: '0',
+    help: 'Requests at the start that fill the cache and are not counted',
   },
   counting: {
     type: choice(['overlap', 'paper']),

@@ -37,6 +37,10 @@ export type DiskTime = Pick<
   'diskSeconds' | 'diskReadSeconds' | 'arrayReads' | 'arrayBytesRead' | 'missSeconds'
 >;
 
+function noReads(): Record<Exclude<keyof DiskTime, 'diskSeconds'>, number> {
+  return { diskReadSeconds: 0, arrayReads: 0, arrayBytesRead: 0, missSeconds: 0 };
+}
+
 /** A bit for each sector of the page that the range touches. */
 function sectorsOf(page: number, fromByte: number, toByte: number): number {
   const first = Math.max(0, fromByte - page * PAGE_BYTES);
@@ -58,7 +62,8 @@ export class SimulatedEngine {
    * write-back it lacks all of them, until a fetch passes over it.
    */
   private readonly lacking: Uint16Array;
-  private readonly reads = { diskReadSeconds: 0, arrayReads: 0, arrayBytesRead: 0, missSeconds: 0 };
+  private reads = noReads();
+  private uncountedSeconds = 0;
 
   constructor(
     definition: PolicyDefinition,
@@ -149,8 +154,14 @@ export class SimulatedEngine {
     this.writeBatch();
   }
 
+  /** Leaves all that came before out of `diskTime`. */
+  restartTime(): void {
+    this.uncountedSeconds = this.array.cost.modelSeconds;
+    this.reads = noReads();
+  }
+
   diskTime(): DiskTime {
-    return { diskSeconds: this.array.cost.modelSeconds, ...this.reads };
+    return { diskSeconds: this.array.cost.modelSeconds - this.uncountedSeconds, ...this.reads };
   }
 
   private buffer(volume: number, fromByte: number, toByte: number, intent: Intent): void {

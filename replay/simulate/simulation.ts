@@ -1,3 +1,4 @@
+import { UsageError } from '../../src/base/errors.js';
 import { geometryFrom, type ArrayCost } from '../model/array-model.js';
 import { PAGE_BYTES, PAGES_PER_VOLUME, pageAfter, pageAt } from '../../src/block/page.js';
 import { resolveSettings, type Values } from '../../src/base/setting.js';
@@ -12,6 +13,7 @@ import { batchPagesFor, budgetPages } from '../../src/policy/requests/batching.j
 import { Idleness } from '../../src/policy/requests/idleness.js';
 import { pagesOfCache } from '../../src/store/devices.js';
 import { READ, WRITE, type RequestBatch } from '../trace/trace.js';
+import { isBound } from './belady.js';
 import type { IologWriter } from './iolog-writer.js';
 import { NvramModel } from './nvram-model.js';
 import { pagesAsPaper } from './paper.js';
@@ -24,6 +26,7 @@ import { WriteStream } from './write-stream.js';
 
 /** Page accesses that the NVRAM model takes as running side by side. */
 const WINDOW_ACCESSES = 1024;
+const COUNTER_NAMES = Object.keys(zeroCounters()) as (keyof PolicyCounters)[];
 
 export interface SimulationOptions {
   readonly iolog?: IologWriter;
@@ -43,6 +46,10 @@ export class Simulation {
   private windowEnd = WINDOW_ACCESSES;
   private hostBytesWritten = 0;
   private nowUs = 0;
+  /** When the cache last had no dirty page. */
+  private cleanAtUs = 0;
+  private warmUpLeft: number;
+  private uncounted = zeroCounters();
 
   constructor(
     private readonly plan: RunPlan,
@@ -54,18 +61,21 @@ export class Simulation {
     const isPlain = definition === lru;
     const nvramPages = plan.nvramBytes / PAGE_BYTES;
     const budget =
-      values.reserve && !isPlain
+      values.reserve && !isPlain && !isBound(plan)
         ? budgetPages(pagesOfCache(plan.nvramBytes))
         : { policyPages: nvramPages, batchPages: batchPagesFor(nvramPages) };
     const batchPages = values.batch === 'auto' ? budget.batchPages : pageAt(values.batch);
     this.writes = new WriteStream(settings, batchPages, values.issue, options.iolog);
+    this.warmUpLeft = values['warm-up'];
+    this.writes.paused = this.warmUpLeft > 0;
     this.memory = new NvramModel(settings);
+    const planning = isBound(plan) ? { ...values, bypass: undefined, 'read-ahead': undefined } : values;
     this.engine = new SimulatedEngine(definition, this.writes, {
       dramPages: plan.dramBytes / PAGE_BYTES,
       nvramPages: budget.policyPages,
       batchPages,
       settings,
-      traits: { sizeBytes: PAGES_PER_VOLUME * PAGE_BYTES, geometry: geometryFrom(settings), settings: values },
+      traits: { sizeBytes: PAGES_PER_VOLUME * PAGE_BYTES, geometry: geometryFrom(settings), settings: planning },
       readsGapsApart: isPlain,
     });
     this.policy = this.engine.policy;
@@ -103,6 +113,7 @@ export class Simulation {
         this.windowEnd = this.accesses + WINDOW_ACCESSES;
       }
       if (timeline !== undefined && this.accesses >= timeline.dueAt) timeline.sample(this.accesses);
+      if (this.warmUpLeft > 0 && --this.warmUpLeft === 0) this.endWarmUp();
     }
   }
 
@@ -114,9 +125,13 @@ export class Simulation {
     this.engine.drain();
     this.memory.endWindow(policy.counters);
 
-    const counters = zeroCounters();
-    for (const name of Object.keys(counters) as (keyof PolicyCounters)[]) counters[name] = policy.counters[name] ?? 0;
-    counters.pageWrites += this.engine.bypassedPages;
+    const counters = this.counters();
+    const missedPages =
+      counters.pageReads - counters.readHits + counters.readAheadUsed + counters.pageWrites - counters.writeHits;
+    for (const name of COUNTER_NAMES) counters[name] -= this.uncounted[name];
+    if (values['warm-up'] > 0 && (this.warmUpLeft > 0 || counters.pageReads + counters.pageWrites === 0)) {
+      throw new UsageError(`a warm-up of ${values['warm-up']} requests leaves none of ${trace} to count: try 20%`);
+    }
     const stream = this.writes.finish();
     const arrayBytesWritten = stream.serial.pagesWritten * PAGE_BYTES;
     const withRates = (cost: ArrayCost): IssueCost => ({
@@ -134,6 +149,7 @@ export class Simulation {
       dramBytes: plan.dramBytes,
       nvramBytes: plan.nvramBytes,
       variant: plan.variant,
+      tooShort: missedPages * PAGE_BYTES < plan.dramBytes + plan.nvramBytes,
       ...counters,
       ...this.rates(counters),
       hostBytesWritten: this.hostBytesWritten,
@@ -156,17 +172,38 @@ export class Simulation {
     };
   }
 
+  /** Since the start. A researcher's policy may lack some. */
+  private counters(): PolicyCounters {
+    const counters = zeroCounters();
+    for (const name of COUNTER_NAMES) counters[name] = this.policy.counters[name] ?? 0;
+    counters.pageWrites += this.engine.bypassedPages;
+    return counters;
+  }
+
+  /** The warm-up's dirty pages are cleaned for free and stay cached, so that the final drain pays only for counted writes. */
+  private endWarmUp(): void {
+    this.engine.drain();
+    this.engine.restartTime();
+    this.memory.endWindow(this.policy.counters);
+    this.memory.restart();
+    this.uncounted = this.counters();
+    this.hostBytesWritten = 0;
+    this.writes.paused = false;
+  }
+
   /** All of the trace's devices count as idle, or as busy, together. */
   private advanceTo(timeUs: number): void {
     this.idleness.advance((timeUs - this.nowUs) / 1000);
     this.nowUs = timeUs;
     this.policy.advanceTo?.(timeUs / 1e6);
-    if (this.idleness.idleMs >= (this.values['idle-flush'] ?? Infinity)) this.engine.drain();
+    const heldMs = (timeUs - this.cleanAtUs) / 1000;
+    if (Math.min(this.idleness.idleMs, heldMs) >= (this.values['idle-flush'] ?? Infinity)) this.engine.drain();
+    if (this.policy.gauges().dirtyPages === 0) this.cleanAtUs = timeUs;
   }
 
   private rates(counters: PolicyCounters): HitRates {
     const { values } = this;
-    const all = values.counting === 'paper' ? this.accesses : undefined;
+    const all = values.counting === 'paper' ? counters.pageReads + counters.pageWrites : undefined;
     const reads = counters.pageReads > 0 ? (all ?? counters.pageReads) : 0;
     const writes = counters.pageWrites > 0 ? (all ?? counters.pageWrites) : 0;
     const ramNs = values['asrl-ram-ns'];

@@ -1,7 +1,8 @@
 /** The results as rows of text, headings first, for the terminal and the report alike. A star marks a modelled figure. */
 import { formatSize } from '../../src/base/units.js';
 import { PAGE_BYTES } from '../../src/block/page.js';
-import { seriesOf, sizeNamer, type PaperComparison } from './comparison.js';
+import { isBound } from './belady.js';
+import { seriesOf, sizeNamer, withoutBound, type PaperComparison } from './comparison.js';
 import { formatCount, formatFigure, formatShare, inMebibytes } from './figures.js';
 import { ratio, type PaperTableRow, type RunResult } from './result.js';
 
@@ -21,7 +22,7 @@ export function diskTable(runs: readonly RunResult[]): string[][] {
         Object.entries(other.variant).every(([key, value]) => run.settings[key] === value),
     );
   const gain = (run: RunResult): string => formatFigure((plainOf(run)?.diskSeconds ?? NaN) / run.diskSeconds, '×');
-  return tabulate(runs, {
+  return tabulate(withoutBound(runs), {
     cache: sizeNamer(runs),
     policy: seriesOf,
     'disk s*': (run) => formatFigure(run.diskSeconds),
@@ -50,7 +51,7 @@ export function readTable(runs: readonly RunResult[]): string[][] {
 }
 
 export function writeTable(runs: readonly RunResult[]): string[][] {
-  return tabulate(runs, {
+  return tabulate(withoutBound(runs), {
     cache: sizeNamer(runs),
     policy: seriesOf,
     'write hits': (run) => formatShare(run.writeHitRate),
@@ -72,6 +73,9 @@ export function tableLegend(runs: readonly RunResult[]): string[] {
   const counting = shared('counting') as keyof typeof base | undefined;
   return [
     ...(counting ? [`Hit rates are shares of ${base[counting]}.`] : []),
+    ...(runs.some(isBound)
+      ? ['belady knows the future, and bounds the read hits of a cache that does not read ahead.']
+      : []),
     'A cache is half DRAM and half NVRAM, unless shown as DRAM+NVRAM. Runs are in 4 KiB pages.',
     "* Modelled, not measured. Disk seconds are the disks' busy time, summed; serial and batched, for write-back alone.",
     `  MiB/s and all I/O (misses, write-back and memory, end to end) are for ${shared('issue') ?? "each row's"} issue.`,

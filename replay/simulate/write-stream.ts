@@ -16,6 +16,8 @@ export interface RunLengths {
 
 /** Takes a policy's write-backs, and finds what they cost the array when issued either way. */
 export class WriteStream {
+  /** While set, writes are passed over. */
+  paused = false;
   private readonly serial: ArrayModel;
   private readonly batched: ArrayModel;
   private readonly batcher: WriteBatcher;
@@ -38,6 +40,7 @@ export class WriteStream {
   }
 
   write(firstKey: number, pages: number): void {
+    if (this.paused) return;
     const bucket = 31 - Math.clz32(pages);
     this.bucketWrites[bucket]++;
     this.bucketPages[bucket] += pages;

@@ -59,10 +59,17 @@ describe('the dirty side of stripe', () => {
 
 describe('the clean side of stripe', () => {
   it('keeps frequent pages through a scan, and a new page until its second read', () => {
-    const hot = range(0, 30);
-    const mirror = cache(20, 20).read(...hot, ...hot, ...hot);
-    for (const key of range(1000, 120)) mirror.read(key, key - 2);
-    expect(mirror.read(...hot).counters.readHits).toBe(60 + 118 + 30);
+    const hot = range(0, 300);
+    const mirror = cache(200, 200);
+    let hotHits = 0;
+    for (let round = 0; round < 10; round++) {
+      const before = mirror.counters.readHits;
+      hotHits = mirror.read(...hot).counters.readHits - before;
+      // Longer than the cache, so that LRU would keep no hot page.
+      for (const key of range(1000 * (round + 1), 500)) mirror.read(key, key - 2);
+      expect(mirror.counters.readHits - before - hotHits).toBeGreaterThan(450);
+    }
+    expect(hotHits).toBeGreaterThan(270);
   });
 
   it('learns to keep written pages where they are read back', () => {
