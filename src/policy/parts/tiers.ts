@@ -16,6 +16,9 @@ const DIRTY = 3;
 const PLACE_MASK = 3;
 /** Beside the place: the page was read ahead, and no host has read it since. */
 const UNREAD = 4;
+/** Above those is the page's kind, for a policy that sorts pages into kinds. */
+const STATE_BITS = 3;
+const STATE_MASK = 2 ** STATE_BITS - 1;
 
 export class Tiers {
   readonly counters = zeroCounters();
@@ -65,11 +68,19 @@ export class Tiers {
   }
 
   isDirty(entry: number): boolean {
-    return this.table.tagOf(entry) === DIRTY;
+    return (this.table.tagOf(entry) & PLACE_MASK) === DIRTY;
   }
 
   isUnread(entry: number): boolean {
-    return this.table.tagOf(entry) >= UNREAD;
+    return (this.table.tagOf(entry) & UNREAD) !== 0;
+  }
+
+  kindOf(entry: number): number {
+    return this.table.tagOf(entry) >> STATE_BITS;
+  }
+
+  setKind(entry: number, kind: number): void {
+    this.table.setTag(entry, (this.table.tagOf(entry) & STATE_MASK) | (kind << STATE_BITS));
   }
 
   markUnread(entry: number): void {
@@ -80,8 +91,8 @@ export class Tiers {
   /** If the page was read ahead and is still unread, counts how that ended and returns true. */
   endUnread(entry: number, outcome: 'readAheadUsed' | 'readAheadWasted'): boolean {
     const tag = this.table.tagOf(entry);
-    if (tag < UNREAD) return false;
-    this.table.setTag(entry, tag & PLACE_MASK);
+    if ((tag & UNREAD) === 0) return false;
+    this.table.setTag(entry, tag & ~UNREAD);
     this.counters[outcome]++;
     return true;
   }
@@ -106,7 +117,7 @@ export class Tiers {
 
   /** For a page in transit. */
   placeDirty(entry: number): void {
-    this.table.setTag(entry, DIRTY);
+    this.setState(entry, DIRTY);
     this.dirtyPages++;
     this.nvramUsed++;
     this.gate.countInsert();
@@ -116,7 +127,7 @@ export class Tiers {
   lift(entry: number): void {
     const tag = this.table.tagOf(entry);
     const place = tag & PLACE_MASK;
-    this.table.setTag(entry, IN_TRANSIT | (tag & UNREAD));
+    this.table.setTag(entry, IN_TRANSIT | (tag & ~PLACE_MASK));
     if (place === DIRTY) this.dirtyPages--;
     else this.cleanPages--;
     if (place === CLEAN_IN_DRAM) {
@@ -143,9 +154,13 @@ export class Tiers {
 
   /** Sends dirty pages to the array. They stay in NVRAM, clean. */
   writeBack(entries: readonly number[]): void {
-    for (const entry of entries) this.table.setTag(entry, CLEAN_IN_NVRAM);
+    for (const entry of entries) this.setState(entry, CLEAN_IN_NVRAM);
     this.dirtyPages -= entries.length;
     this.cleanPages += entries.length;
     announceWriteBack(this.listener, this.table, entries);
+  }
+
+  private setState(entry: number, state: number): void {
+    this.table.setTag(entry, (this.table.tagOf(entry) & ~STATE_MASK) | state);
   }
 }

@@ -18,6 +18,8 @@ const WRITES = 1;
 const LAST_WRITE = 2;
 const DISKS = 3;
 const MAX_WRITES = 2 ** 30;
+/** Reached only if no two dirty pages share a stripe. */
+const CHAIN_LENGTH = 8;
 
 function countBits(bits: number): number {
   let count = 0;
@@ -44,7 +46,7 @@ export class DirtyStripes {
     private readonly stripeOfEntry: Int32Array,
   ) {
     const capacity = tiers.maxNvramPages;
-    this.table = new PageTable(capacity);
+    this.table = new PageTable(capacity, CHAIN_LENGTH);
     this.records = new Int32Array(capacity * WORDS);
     this.firstList = links.newLists(0);
     this.ring = new Links(capacity, 1);

@@ -3,6 +3,7 @@ import { DRAM, NO_ENTRY, NVRAM } from '../contract/policy.js';
 import type { Tier } from '../contract/policy.js';
 import { DEMOTED, PROMOTED } from '../parts/caches.js';
 import type { Arrival, CleanCache } from '../parts/caches.js';
+import type { Tiers } from '../parts/tiers.js';
 import type { Links } from '../structures/links.js';
 import type { Reuse } from './reuse.js';
 
@@ -32,7 +33,7 @@ export class RankedCleanCache implements CleanCache {
   constructor(
     private readonly links: Links,
     private readonly stamps: Int32Array,
-    private readonly kinds: Uint8Array,
+    private readonly tiers: Pick<Tiers, 'kindOf'>,
     private readonly reuse: Reuse,
   ) {
     this.firstList = links.newLists(RankedCleanCache.LISTS);
@@ -40,7 +41,7 @@ export class RankedCleanCache implements CleanCache {
 
   add(entry: number, tier: Tier, arrival: Arrival): void {
     const { links } = this;
-    const list = this.listOf(this.kinds[entry], tier);
+    const list = this.listOf(this.tiers.kindOf(entry), tier);
     if (arrival !== DEMOTED && arrival !== PROMOTED) {
       this.stamps[entry] = this.reuse.now;
     } else if (
@@ -64,7 +65,7 @@ export class RankedCleanCache implements CleanCache {
     const difference = this.worthOf(inDram) - this.worthOf(inNvram);
     if (difference !== 0) return difference < 0 ? inDram : inNvram;
     // The newest pages are in DRAM, and to drop one there saves writing another to NVRAM.
-    const takesNewest = this.kinds[inDram] === STREAMED || this.choices[DRAM].newest;
+    const takesNewest = this.tiers.kindOf(inDram) === STREAMED || this.choices[DRAM].newest;
     return takesNewest || this.ageOf(inDram) > this.ageOf(inNvram) ? inDram : inNvram;
   }
 
@@ -82,14 +83,14 @@ export class RankedCleanCache implements CleanCache {
   }
 
   deservesDram(entry: number): boolean {
-    const kind = this.kinds[entry];
+    const kind = this.tiers.kindOf(entry);
     if (kind <= READ_ONCE || kind === STREAMED) return false;
-    const rival = this.kinds[this.coldestIn(DRAM)];
+    const rival = this.tiers.kindOf(this.coldestIn(DRAM));
     return kind > rival || rival === STREAMED;
   }
 
   worthOf(entry: number): number {
-    const kind = this.kinds[entry];
+    const kind = this.tiers.kindOf(entry);
     return kind === STREAMED ? 0 : this.reuse.worthOf(kind, this.ageOf(entry));
   }
 

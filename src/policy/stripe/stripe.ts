@@ -37,7 +37,6 @@ class StripePolicy extends HybridPolicy {
   private readonly reuse: Reuse;
   private readonly ranked: RankedCleanCache;
   private readonly stripes: RipeStripes;
-  private readonly kinds: Uint8Array;
   /** Of the request at hand. */
   private inRun = false;
   private inLongRun = false;
@@ -58,15 +57,13 @@ class StripePolicy extends HybridPolicy {
     const links = new Links(tiers.entryLimit, RankedCleanCache.LISTS + RipeStripes.listsFor(tiers));
     // A page is clean or dirty, so the two caches share its links and one word.
     const words = new Int32Array(tiers.entryLimit);
-    const kinds = new Uint8Array(tiers.entryLimit);
-    const ranked = new RankedCleanCache(links, words, kinds, reuse);
+    const ranked = new RankedCleanCache(links, words, tiers, reuse);
     const settings = resolveSettings(SETTINGS, options.settings);
     const stripes = new RipeStripes(tiers, links, words, new StripeMaps(options.geometryOf), settings);
     super(tiers, ranked, stripes);
     this.reuse = reuse;
     this.ranked = ranked;
     this.stripes = stripes;
-    this.kinds = kinds;
   }
 
   override gauges(): PolicyGauges {
@@ -104,26 +101,27 @@ class StripePolicy extends HybridPolicy {
   }
 
   protected override onEnter(entry: number): void {
-    this.kinds[entry] = this.entering;
+    this.tiers.setKind(entry, this.entering);
     // A stream takes no page's room, so it makes no page older.
     if (!this.inStream) this.reuse.tick();
     this.dirtyShare *= 1 - 1 / this.tiers.totalPages;
   }
 
   protected override onRead(entry: number): void {
-    const was = this.kinds[entry];
+    const was = this.tiers.kindOf(entry);
     if (was < kind.READ_IN_RUN || was === kind.STREAMED) {
-      this.kinds[entry] = this.inRun ? kind.READ_IN_RUN : kind.READ_ONCE;
+      this.tiers.setKind(entry, this.inRun ? kind.READ_IN_RUN : kind.READ_ONCE);
     } else if (this.inRun && was < kind.READ_ONCE) {
       if (this.tiers.isDirty(entry) || this.ranked.ageOf(entry) > SAME_VISIT_TICKS)
-        this.kinds[entry] = kind.REREAD_IN_RUN;
+        this.tiers.setKind(entry, kind.REREAD_IN_RUN);
     } else {
-      this.kinds[entry] = Math.min(kind.READ_MOST, Math.max(kind.READ_ONCE, was) + 1);
+      this.tiers.setKind(entry, Math.min(kind.READ_MOST, Math.max(kind.READ_ONCE, was) + 1));
     }
   }
 
   protected override onWrite(entry: number): void {
-    if (this.kinds[entry] <= kind.READ_ONCE || this.kinds[entry] === kind.STREAMED) this.kinds[entry] = this.entering;
+    const was = this.tiers.kindOf(entry);
+    if (was <= kind.READ_ONCE || was === kind.STREAMED) this.tiers.setKind(entry, this.entering);
     if (!this.tiers.isDirty(entry)) this.dirtyShare += 1 / this.tiers.totalPages;
   }
 
@@ -135,7 +133,7 @@ class StripePolicy extends HybridPolicy {
   }
 
   protected override passInStream(entry: number): void {
-    this.kinds[entry] = kind.STREAMED;
+    this.tiers.setKind(entry, kind.STREAMED);
     super.passInStream(entry);
   }
 
@@ -155,7 +153,8 @@ class StripePolicy extends HybridPolicy {
   }
 
   private watch(entry: number): void {
-    if (this.kinds[entry] !== kind.STREAMED) this.reuse.watch(this.table.keyOf(entry), this.kinds[entry]);
+    const its = this.tiers.kindOf(entry);
+    if (its !== kind.STREAMED) this.reuse.watch(this.table.keyOf(entry), its);
   }
 }
 

@@ -39,8 +39,12 @@ export class PageTable {
   private readonly heads: Int32Array;
   private readonly scale: number;
 
-  constructor(readonly capacity: number) {
-    const buckets = Math.ceil(capacity / 1.5) + Math.min(capacity, SMALL_TABLE);
+  /** `chainLength` is the mean for a full table. One that is seldom near full saves memory with a greater one. */
+  constructor(
+    readonly capacity: number,
+    chainLength = 1.5,
+  ) {
+    const buckets = Math.ceil(capacity / chainLength) + Math.min(capacity, SMALL_TABLE);
     this.records = new Int32Array(capacity * WORDS);
     this.heads = new Int32Array(buckets + BUCKET_GROUP);
     this.scale = buckets / 2 ** 32;
