@@ -127,6 +127,6 @@ describe('the array model', () => {
   });
 
   it('batches a sixteenth of NVRAM, within its bounds', () => {
-    expect([1, 1024, 2 ** 30].map(batchPagesFor)).toEqual([16, 64, 16_384]);
+    expect([1, 1024, 2 ** 30].map((pages) => batchPagesFor(pages))).toEqual([16, 64, 16_384]);
   });
 });
