@@ -53,9 +53,10 @@ function liveLines(status: LiveStatus): Line[] {
 function volumeLines(volume: CacheStatus['volumes'][number], cache: string): Line[] {
   const live = 'state' in volume ? volume : undefined;
   const release = live ? '' : `: run "hibachi flush ${shellWord(cache)}" before you use the array without the cache`;
+  const states = [live?.state, live?.mode, live?.frozen && 'frozen', volume.readOnly && 'read-only'];
   const facts = [formatSize(volume.sizeBytes), `${volume.sectorBytes}-byte sectors`, `LUN ${volume.lun}`];
   return [
-    ['Volume', [volume.name, live?.state, live?.mode, volume.readOnly && 'read-only'].filter(Boolean).join(', ')],
+    ['Volume', [volume.name, ...states].filter(Boolean).join(', ')],
     ['  Backing', `${volume.backing} (${facts.join(', ')})`],
     ['  Hold', volume.held ? `held${release}` : 'released: the array may be used without the cache'],
     ['  Array', volume.array && `${volume.array.device}: ${volume.array.summary}`],
@@ -82,6 +83,8 @@ export function statusText(cache: string, status: CacheStatus): string {
   const incomplete = !status.running && dirtyBytes > 0 ? ': the array alone is incomplete until "hibachi flush"' : '';
   const head: Line[] = [
     ['Cache', `${cache} (${formatSize(status.cacheBytes)}, format ${status.formatVersion})`],
+    ['Replaces', status.replaces],
+    ['Replaced by', status.replacedBy && `${status.replacedBy}: use that one`],
     ['Driver', `${device.driver}, ${device.durable ? `durable by ${device.persistence}` : 'NOT DURABLE'}`],
     ['Array', status.cacheArray && `${status.cacheArray.device}: ${status.cacheArray.summary}`],
     [
@@ -98,7 +101,7 @@ export function statusText(cache: string, status: CacheStatus): string {
       `${formatSize(status.nvramBytesWritten)} written, ${status.driveWritesPerDay.toFixed(2)} drive writes a day`,
     ],
     ['Settings', pairs(status.running ? withoutDefaults(status) : status.settings)],
-    ['Volumes', status.volumes.length === 0 && 'none: add one with "hibachi attach"'],
+    ['Volumes', status.volumes.length === 0 && !status.replacedBy && 'none: add one with "hibachi attach"'],
   ];
   const block = (lines: Line[]): string =>
     lines.flatMap(([label, text]) => (text ? `${label.padEnd(LABEL_COLUMNS)} ${plain(text)}` : [])).join('\n');

@@ -1,7 +1,6 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { readStatus } from '../../src/server/operate.js';
 import { sparseFile } from '../support/loop-device.js';
 import { hibachi } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';
@@ -52,7 +51,7 @@ describe('freeze', () => {
     const { folder, cache } = await newCache({ sizeBytes: 4 * MIB });
     const host = await connect((await serve(cache)).uri);
     const outcome = await freezeForever(cache, folder);
-    expect((await readStatus(cache)).volumes[0].frozen).toBe(true);
+    expect(await succeed(['status', cache])).toMatch(/Volume +default, ok, write-back, frozen/);
     await expectRefusal(['flush', cache], [/keeping volume default still/]);
     await host.write(0, Buffer.alloc(8 * MIB, 1));
     const stderr = expect.stringMatching(/filled the write buffer.*do not trust what it made/);

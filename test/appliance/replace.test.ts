@@ -37,6 +37,7 @@ describe('replace', () => {
     });
 
     expect(await readStatus(cache)).toMatchObject({ replacedBy: successor, volumes: [] });
+    expect(await succeed(['status', cache])).toContain(`Replaced by    ${successor}`);
     const untouched = [backing];
     await expectRefusal(['serve', cache, '--trust', 'cache'], [/was replaced by .*new\.img/], { untouched });
     await expectRefusal(['flush', copy], [/another cache, .*new\.img, took/], { untouched });

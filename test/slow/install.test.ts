@@ -8,7 +8,6 @@ import {
   realpathSync,
   renameSync,
   rmSync,
-  symlinkSync,
   writeFileSync,
 } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -17,42 +16,9 @@ import { expect, it, onTestFinished } from 'vitest';
 import { PACKAGE_ROOT } from '../../src/base/version.js';
 import { connect, MIB } from '../appliance/fixtures.js';
 import { sparseFile } from '../support/loop-device.js';
+import { builtClone, ENV, freshClone, pack, sh } from '../support/installed.js';
 import { run, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
-
-/** Without what the npm that runs the tests has set for its own package. */
-const ENV = {
-  ...Object.fromEntries(
-    Object.entries(process.env).filter(
-      ([name]) => !/^npm_(lifecycle|package|command|config_(local|global)_prefix)/.test(name),
-    ),
-  ),
-  npm_config_prefer_offline: 'true',
-};
-
-async function sh(cwd, program, args, env = {}) {
-  const { code, stdout, stderr } = await run(program, args, { cwd, env: { ...ENV, ...env } });
-  expect(code, `${program} ${args.join(' ')}\n${stdout}\n${stderr}`).toBe(0);
-  return stdout;
-}
-
-/** What a clone would have, with any changes that are not committed yet. */
-async function freshClone() {
-  const clone = scratchFolder();
-  const files = await sh(PACKAGE_ROOT, 'git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard']);
-  for (const file of files.split('\0').filter((name) => name && existsSync(join(PACKAGE_ROOT, name)))) {
-    cpSync(join(PACKAGE_ROOT, file), join(clone, file));
-  }
-  return clone;
-}
-
-/** A clone that borrows this checkout's packages and build. */
-async function builtClone() {
-  const clone = await freshClone();
-  symlinkSync(join(PACKAGE_ROOT, 'node_modules'), join(clone, 'node_modules'));
-  for (const folder of ['dist', 'build']) cpSync(join(PACKAGE_ROOT, folder), join(clone, folder), { recursive: true });
-  return clone;
-}
 
 function start(cwd, program, args) {
   const child = spawn(program, args, { cwd, env: ENV, stdio: ['ignore', 'pipe', 'ignore'] });
@@ -75,12 +41,7 @@ async function formatsServesAndReplays(hibachi) {
 
 describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
   it('it works installed globally from npm pack, and with install scripts off says how to build the addon', async () => {
-    const [clone, prefix] = [await builtClone(), scratchFolder()];
-    await sh(clone, 'npm', ['pack']);
-    const tarball = join(
-      clone,
-      readdirSync(clone).find((name) => name.endsWith('.tgz')),
-    );
+    const [tarball, prefix] = [await pack(scratchFolder()), scratchFolder()];
     await sh(prefix, 'npm', ['install', '--global', '--prefix', prefix, '--ignore-scripts', tarball]);
     const hibachi = join(prefix, 'bin/hibachi');
     const { code, stderr } = await run(hibachi, ['format', 'cache.img', '--size', '8M'], { cwd: prefix });
@@ -93,7 +54,7 @@ describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
   });
 
   it("it works as a project's dependency from a git URL, with its types", async () => {
-    const [clone, project] = [await freshClone(), scratchFolder()];
+    const [clone, project] = [await freshClone(scratchFolder()), scratchFolder()];
     // The optional zstd reader would compile for a minute, twice. It plays no part here.
     const manifest = JSON.parse(readFileSync(join(clone, 'package.json'), 'utf8'));
     writeFileSync(join(clone, 'package.json'), JSON.stringify({ ...manifest, optionalDependencies: undefined }));
@@ -119,7 +80,7 @@ describeWith(['git', 'npm', 'g++'], 'outside the checkout', () => {
   });
 
   it('npm start shows the gain on the emulated array, and keeps serving until it is stopped', async () => {
-    const clone = await builtClone();
+    const clone = await builtClone(scratchFolder());
     writeFileSync(join(clone, 'dist/cli/commands/deleted.js'), 'throw new Error("stale")');
     const demo = start(clone, 'npm', ['start']);
     let text = '';
@@ -141,7 +102,7 @@ const NODE_HEADERS = join(realpathSync(process.execPath), '../../include/node');
 
 describeWith(['git', 'g++', join(NODE_HEADERS, 'uv.h')], 'the addon', () => {
   it("builds where libuv's headers lie beside Node's, as in conda-forge's build", async () => {
-    const [clone, prefix] = [await builtClone(), scratchFolder()];
+    const [clone, prefix] = [await builtClone(scratchFolder()), scratchFolder()];
     cpSync(NODE_HEADERS, join(prefix, 'include/node'), { recursive: true, dereference: true });
     for (const name of ['uv', 'uv.h']) renameSync(join(prefix, 'include/node', name), join(prefix, 'include', name));
     rmSync(join(clone, 'build'), { recursive: true });
