@@ -52,7 +52,7 @@ describe('a freeze', () => {
     expect(found).toEqual(expected);
     expect(atInstant - last).toBeLessThanOrEqual(2);
     expect(history.length - last).toBeGreaterThan(300);
-    expect(Math.max(pausedMs, longestMs)).toBeLessThan(3000);
+    expect(Math.max(pausedMs, longestMs)).toBeLessThan(1400);
     expect(await end()).toBe('intact');
   });
 

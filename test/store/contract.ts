@@ -223,6 +223,16 @@ export function describeStoreContract(wrapDrive) {
       expect(rig.world.now - startMs).toBeCloseTo(ROOM_TIMEOUT_MS);
     });
 
+    it.each(['a', 'store'])('lets a waiting put go on once the limit of %s is raised', async (limited) => {
+      const rig = await create();
+      rig[limited].maxDirtyPages = 1;
+      await rig.put(rig.a, 0, 1);
+      const waiting = rig.a.put(9 * PAGE, PAGE, filled(3), NOBODY);
+      rig[limited].maxDirtyPages = 2;
+      await rig.run(waiting);
+      expect(rig.a.dirtyPages).toBe(2);
+    });
+
     it('has room for one volume however much another holds', async () => {
       const rig = await create();
       await expect(rig.put(rig.a, 0, 1, { length: 2 ** 20 })).rejects.toThrow('no room');

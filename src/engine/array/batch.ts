@@ -46,7 +46,7 @@ export class Batch {
 
   constructor(
     private readonly parts: BatchParts,
-    private readonly watcher: { isStopped(): boolean; progressed(): void },
+    private readonly watcher: { isStopped(): boolean; progressed(pages: number): void },
   ) {}
 
   /** Writes a first part of `keys`, which ascend and were all taken from the queue. Never rejects. */
@@ -120,7 +120,7 @@ export class Batch {
         this.parts.array.write(runStart + start, end - start, slice(run.bytes, start, end)),
       );
       await allDone(writes);
-      this.watcher.progressed();
+      this.watcher.progressed(to - from);
     } catch (error) {
       if (to - from === 1) return this.fail(run.firstKey + from, error);
       const middle = Math.floor((from + to) / 2);

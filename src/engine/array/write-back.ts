@@ -34,6 +34,8 @@ export class WriteBack {
   busy = false;
   pagesPerSecond: number | undefined;
   writtenPages = 0;
+  /** What the batch under way has written. These pages stay dirty until its end. */
+  unflushedPages = 0;
   stopped = false;
   /** Why pages last failed, until the array has taken them all. */
   problem: BlockError | undefined;
@@ -45,6 +47,7 @@ export class WriteBack {
   /** Callers of `finishQueued`: all of them, and those whose pages are not all in a sweep yet. */
   private readonly finishing = new Set<() => void>();
   private unswept: (() => void)[] = [];
+  private readonly watchers = new Set<() => void>();
 
   constructor(private readonly options: WriteBackOptions) {}
 
@@ -57,6 +60,12 @@ export class WriteBack {
     const problem = this.options.array.gone ?? this.problem;
     const cause = problem?.message ?? `the array has taken no write for ${formatTime(this.options.timeoutMs())}`;
     return new BlockError(problem?.code === 'ENOSPC' ? 'ENOSPC' : 'EIO', `${what}: ${cause}`);
+  }
+
+  /** Calls `onProgress` whenever `writtenPages` or `unflushedPages` has changed, until the result is called. */
+  watch(onProgress: () => void): () => void {
+    this.watchers.add(onProgress);
+    return () => this.watchers.delete(onProgress);
   }
 
   /** Starts if a batch is full, pages are due, or writes wait. The policy may be in a call, so the work starts later. */
@@ -145,7 +154,12 @@ export class WriteBack {
 
   private async sweep(keys: Float64Array): Promise<void> {
     const { clock } = this.options;
-    const watcher = { isStopped: () => this.stopped, progressed: () => void (this.progressMs = clock.nowMs()) };
+    const progressed = (pages: number): void => {
+      this.progressMs = clock.nowMs();
+      this.unflushedPages += pages;
+      for (const tell of this.watchers) tell();
+    };
+    const watcher = { isStopped: () => this.stopped, progressed };
     let failure: BlockError | undefined;
     for (let first = 0; first < keys.length && !this.stopped;) {
       if (this.withdrawing) return this.holdAgain(keys.subarray(first));
@@ -177,6 +191,8 @@ export class WriteBack {
 
   private measure(pages: number, elapsedMs: number): void {
     this.writtenPages += pages;
+    this.unflushedPages = 0;
+    for (const tell of this.watchers) tell();
     if (pages === 0) return;
     // Small batches are mostly their flush, and say little about a drain.
     const weight = this.pagesPerSecond === undefined ? 1 : Math.min(0.5, elapsedMs / 2000 + pages / MAX_BATCH_PAGES);

@@ -34,6 +34,21 @@ export interface FreezeParts {
 
 type Served = Volume & { readonly service: Service };
 
+/**
+ * Hosts that write faster than the array would never let a drain end, so they get half of the room that it frees. They
+ * get it as each run is written: at a batch's end, they would have waited for seconds. Calling the result ends this.
+ */
+function halveHostsPace(volume: Served): () => void {
+  const { writeBack } = volume.service;
+  const start = 2 * volume.pages.dirtyPages + writeBack.writtenPages;
+  const moveCeiling = (): void => {
+    const leftPages = Math.floor((start - writeBack.writtenPages + writeBack.unflushedPages) / 2);
+    volume.limitDirty(REMAINDER_PAGES + Math.max(0, leftPages));
+  };
+  moveCeiling();
+  return writeBack.watch(moveCeiling);
+}
+
 export class Freeze {
   /** Why it cannot go on. */
   private interruption: string | undefined;
@@ -62,25 +77,15 @@ export class Freeze {
     this.thaw();
   }
 
-  /** Hosts that write faster than the array would never let a drain end, so they get half of the room that it frees. */
   private async shrinkDirtyData(): Promise<void> {
-    const { clock, drain } = this.parts;
-    const starts = this.volumes.map(({ pages, service }) => 2 * pages.dirtyPages + service.writeBack.writtenPages);
-    const lowerCeilings = (): void => {
-      this.volumes.forEach((volume, index) => {
-        const leftPages = Math.floor((starts[index] - volume.service.writeBack.writtenPages) / 2);
-        volume.limitDirty(REMAINDER_PAGES + Math.max(0, leftPages));
-      });
-      stopTimer = clock.after(STEP_MS, lowerCeilings);
-    };
-    let stopTimer = clock.after(0, lowerCeilings);
+    const stops = this.volumes.map(halveHostsPace);
     try {
       do {
         this.checkUninterrupted();
-        await drain();
+        await this.parts.drain();
       } while (this.volumes.some(({ pages }) => pages.dirtyPages > REMAINDER_PAGES));
     } finally {
-      stopTimer();
+      for (const stop of stops) stop();
     }
   }
 

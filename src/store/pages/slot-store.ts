@@ -95,6 +95,7 @@ export class SlotStore implements Store {
 
   set maxDirtyPages(pages: number) {
     this.pool.dirtyLimit = pages;
+    this.pool.serveSoon();
   }
 
   usage(): StoreUsage {

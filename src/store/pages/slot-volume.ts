@@ -100,6 +100,7 @@ export class SlotVolume implements StoreVolume, PutTarget {
 
   set maxDirtyPages(pages: number) {
     this.account.dirtyLimit = pages;
+    this.space.pool.serveSoon();
   }
 
   get stuck(): boolean {
