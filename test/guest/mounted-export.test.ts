@@ -77,7 +77,7 @@ describeWith(TOOLS, 'ext4 on an export, with the cache on DAX and a RAID5 behind
 
   it('loses nothing on a logical volume when a member fails under load', async () => {
     await guest.sh(`
-      rm ${CACHE} /share/synced
+      rm ${CACHE} /share/synced*
       wipefs -qa /dev/md9
       vgcreate -q vg /dev/md9
       lvcreate -qy -Zn -n data -L 128M vg

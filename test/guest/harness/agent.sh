@@ -1,13 +1,9 @@
 #!/bin/bash
 # Runs the scripts that the host leaves in /share/jobs. The second serial port carries their numbers and exit codes.
 export PATH=/run/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME=/root LC_ALL=C.UTF-8
-# There is no udev to wait for.
-export DM_DISABLE_UDEV=1 MDADM_NO_UDEV=1 LVM_SUPPRESS_FD_WARNINGS=1
-
-mkdir -p /lib/modules /run/bin
-ln -sfnT "$(</run/module-folder)" "/lib/modules/$(uname -r)"
-ln -s /proc/self/fd /dev/fd
-for stream in 0:stdin 1:stdout 2:stderr; do ln -s "/proc/self/fd/${stream%:*}" "/dev/${stream#*:}"; done
+export LVM_SUPPRESS_FD_WARNINGS=1
+# Without systemd there is no udev to wait for.
+[ -n "${guest_systemd:-}" ] || export DM_DISABLE_UDEV=1 MDADM_NO_UDEV=1
 
 exec 3<>/dev/ttyS1
 stty raw -echo <&3

@@ -1,5 +1,6 @@
 // A QEMU guest for what needs a kernel with md, device-mapper, nbd or persistent memory. It sees the host's files
-// read-only, so it has Node, this project and every installed package at their usual paths. It has no network.
+// read-only, so it has Node, this project and every installed package at their usual paths. Its only network is a
+// cable to another guest.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
@@ -20,6 +21,8 @@ const CPU = 'max,-erms,-fsrm,-la57,-smap,-pku,-avx,-avx2';
 const HOST_MHZ = Number(/^cpu MHz\s*: (\d{4})/m.exec(readFileSync('/proc/cpuinfo', 'utf8'))?.[1] ?? 2500);
 const KERNEL_FLAGS = [
   'console=ttyS0 loglevel=5 panic=-1 mitigations=off cryptomgr.notests no_timer_check nowatchdog',
+  // QEMU can then use its translation of a program again, which halves the time of a shell script.
+  'norandmaps',
   // The guest's TSC is the host's. On a busy host it would mismeasure that, and fall back on a far slower clock.
   `tsc=reliable tsc_early_khz=${1000 * HOST_MHZ}`,
 ].join(' ');
@@ -32,16 +35,23 @@ export const quoted = (word) => `'${String(word).replaceAll("'", `'\\''`)}'`;
  * `nvdimms` are those of emulated NVDIMMs, which show as /dev/pmem0 and so on once `nfit` and `nd_pmem` are loaded.
  * `nvmes` are those of emulated NVMe drives, which need `nvme`. `node` and `hibachi` are on the guest's PATH.
  * QEMU logs its trace `events` to `events.log` in the guest's share.
+ *
+ * A disk may also be the path of a file, which outlasts the guest and which another guest may share. `cable` is
+ * `{ path, listens }`, a Unix socket that joins eth0 to another guest's; the one that listens boots first. With
+ * `systemd`, that is process 1, and has reached basic.target.
  */
 export async function bootGuest(options = {}) {
   const { disks = [], nvdimms = [], nvmes = [], memoryBytes = 2048 * MIB, modules = [], events = [] } = options;
+  const { name = 'guest', cable, systemd = false } = options;
   const kernel = fetchKernel();
   const folder = mkdtempSync(join(tmpdir(), 'hibachi-guest-'));
   mkdirSync(join(folder, 'share', 'jobs'), { recursive: true });
+  const kernelFlags = `${KERNEL_FLAGS} guest_name=${name}${systemd ? ' guest_systemd=1' : ''}`;
   const guest = new Guest(folder, [
-    ...['-kernel', kernel.image, '-initrd', buildInitramfs(kernel, folder), '-append', KERNEL_FLAGS],
+    ...['-kernel', kernel.image, '-initrd', buildInitramfs(kernel, folder), '-append', kernelFlags],
     ...machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }),
     ...(events.length > 0 ? ['-D', 'share/events.log', ...events.flatMap((event) => ['-trace', event])] : []),
+    ...(cable ? cableFlags(cable) : []),
   ]);
   try {
     await guest.finished(0, 'booting', TIMEOUT_MS);
@@ -50,12 +60,22 @@ export async function bootGuest(options = {}) {
       ln -s ${quoted(process.execPath)} /run/bin/node
       echo ${quoted(launcher)} >/run/bin/hibachi
       chmod +x /run/bin/hibachi
-      modprobe --all crc32c_generic ${modules.join(' ')}`);
+      modprobe --all crc32c_generic ${cable ? 'virtio_net' : ''} ${modules.join(' ')}`);
+    if (systemd) await guest.sh('until systemctl --quiet is-active basic.target; do sleep 1; done');
     return guest;
   } catch (error) {
     await guest.close();
     throw error;
   }
+}
+
+const escaped = (path) => path.replaceAll(',', ',,');
+
+function cableFlags({ path, listens }) {
+  return [
+    ...['-netdev', `stream,id=cable,server=${listens ? 'on' : 'off'},addr.type=unix,addr.path=${escaped(path)}`],
+    ...['-device', `virtio-net-pci,netdev=cable,romfile=,mac=52:54:00:00:00:0${listens ? 1 : 2}`],
+  ];
 }
 
 /** Paths are relative to `folder`, where QEMU runs: it would split a path at a comma. */
@@ -65,6 +85,8 @@ function machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }) {
     truncateSync(join(folder, name), bytes);
     return name;
   };
+  const diskFile = (disk, index) =>
+    typeof disk === 'string' ? `${escaped(disk)},file.locking=off` : sparse(`disk${index}`, disk);
   const mostBytes = nvdimms.reduce((sum, bytes) => sum + bytes + 1024 * MIB, memoryBytes);
   const slots = nvdimms.length > 0 ? `,slots=${nvdimms.length},maxmem=${mostBytes / MIB}M` : '';
   return [
@@ -73,8 +95,8 @@ function machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }) {
     ['-serial', 'file:console.log', '-serial', 'stdio'],
     ['-virtfs', 'local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap'],
     ['-virtfs', 'local,path=share,mount_tag=share,security_model=none'],
-    ...disks.map((bytes, index) => [
-      ...['-drive', `file=${sparse(`disk${index}`, bytes)},id=disk${index},format=raw,if=none,cache=unsafe`],
+    ...disks.map((disk, index) => [
+      ...['-drive', `file=${diskFile(disk, index)},id=disk${index},format=raw,if=none,cache=unsafe`],
       ...['-device', `virtio-blk-pci,drive=disk${index},serial=disk${index}`],
     ]),
     ...nvmes.map((bytes, index) => [
@@ -148,7 +170,7 @@ class Guest {
     return outcome;
   }
 
-  /** Cuts the power, and removes the disks. */
+  /** Cuts the power, and removes the disks that it made. */
   async close() {
     this.#qemu.kill('SIGKILL');
     await this.#ended;

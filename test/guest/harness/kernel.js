@@ -16,8 +16,16 @@ import { basename, join } from 'node:path';
 const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'hibachi');
 /** What it takes to reach the host's files. The guest loads the rest from there. */
 const BOOT_MODULES = ['virtio_pci', 'virtio_blk', '9pnet_virtio', '9p', 'overlay'];
-/** Most of the package's size. */
-const UNUSED_MODULES = ['sound', 'drivers/gpu', 'drivers/media', 'drivers/net', 'drivers/infiniband', 'drivers/usb'];
+/** Most of the package's size. After a change here, give the kernel's folder a new name. */
+const UNUSED_MODULES = [
+  'sound',
+  'drivers/gpu',
+  'drivers/media',
+  'drivers/net/ethernet',
+  'drivers/net/wireless',
+  'drivers/infiniband',
+  'drivers/usb',
+];
 
 function output(program, args, options) {
   const env = { ...process.env, LC_ALL: 'C', PATH: `${process.env.PATH}:/usr/sbin:/sbin` };
@@ -26,7 +34,7 @@ function output(program, args, options) {
 
 /** Gives `{ image, root, version }`, where `root` holds `lib/modules`. */
 export function fetchKernel() {
-  const root = join(CACHE, 'guest-kernel');
+  const root = join(CACHE, 'guest-kernel-2');
   if (!existsSync(root)) download(root);
   const [version] = readdirSync(join(root, 'lib', 'modules'));
   return { image: join(root, 'boot', `vmlinuz-${version}`), root, version };

@@ -7,6 +7,9 @@ export const MEMBERS = ['a', 'b', 'c', 'd', 'e', 'f'].map((letter) => `/dev/vd${
 export const RIG_MODULES = ['raid456', 'dm_mod', 'nbd', 'nfit', 'nd_pmem', 'ext4'];
 export const NBD_SOCKET = '/run/nbd.sock';
 
+/** A line of shell that waits for a condition. */
+export const until = (condition) => `until ${condition}; do sleep 0.5; done`;
+
 /** The paper's array, without a bitmap, whose writes would depend on time. Blank disks need no first resync. */
 export function makeBareArray(guest) {
   return guest.sh(
