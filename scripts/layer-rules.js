@@ -7,7 +7,7 @@ import ts from 'typescript';
 const LAYERS = [
   ['cli'],
   ['replay'],
-  ['src/server'],
+  ['src/server', 'src/host'],
   ['src/frontend'],
   ['src/engine'],
   ['src/store', 'src/backing'],

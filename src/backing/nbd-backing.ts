@@ -9,7 +9,7 @@ import { HibachiError, messageOf } from '../base/errors.js';
 import { type Log, SILENT_LOG } from '../base/log.js';
 import { formatNbdUri, type NbdLocation, parseNbdUri } from '../net/nbd/uri.js';
 import { ExportFlag } from '../net/nbd/wire.js';
-import { shakeHands } from './nbd/handshake.js';
+import { shakeHands } from '../net/nbd/client-handshake.js';
 import { KnownStart } from './nbd/known-start.js';
 import { Reconnector } from './nbd/reconnector.js';
 import { Session } from './nbd/session.js';

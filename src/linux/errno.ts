@@ -25,3 +25,14 @@ export function deviceError(result: number, doing: string): BlockError {
   const code: BlockErrorCode = [ERRNO.ENOSPC, ERRNO.EDQUOT, ERRNO.EFBIG].includes(result) ? 'ENOSPC' : 'EIO';
   return new BlockError(code, `cannot ${doing}: ${reasonOf(result)}`);
 }
+
+/** A negated error number, as `node:fs` would throw it. */
+export function systemError(result: number): NodeJS.ErrnoException {
+  return Object.assign(new Error(reasonOf(result)), { errno: result, code: getSystemErrorMap().get(result)?.[0] });
+}
+
+/** A result of the addon, unless it is a failure, which is thrown. */
+export function checked(result: number): number {
+  if (result < 0) throw systemError(result);
+  return result;
+}

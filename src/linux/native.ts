@@ -100,6 +100,13 @@ export interface Addon {
   /** The user at the other end of a TCP connection within this machine. Fails if that end is closed. */
   peerUser(fd: number): number;
   sendDatagram(address: Uint8Array, message: Uint8Array): number;
+  /** A generic netlink socket that never blocks. */
+  openNetlink(): number;
+  joinNetlinkGroup(fd: number, group: number): number;
+  socketPair(): [number, number] | number;
+  duplicate(fd: number): number;
+  /** Ends the connection for everyone who holds the socket. */
+  shutDownSocket(fd: number): number;
 }
 
 let addon: Addon | undefined;

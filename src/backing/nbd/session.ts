@@ -4,7 +4,7 @@ import { BlockError, type BlockErrorCode } from '../../base/errors.js';
 import { Command, CommandFlag, Errno, ExportFlag, HeaderBytes, Magic, setUint64 } from '../../net/nbd/wire.js';
 import { BufferPool } from '../../base/buffer-pool.js';
 import { Link } from '../../net/link.js';
-import type { RemoteExport } from './handshake.js';
+import type { RemoteExport } from '../../net/nbd/client-handshake.js';
 import { type Awaited, ReplyParser } from './reply-parser.js';
 
 /** The request got no answer: it may have been done, in part or not at all. */

@@ -5,9 +5,9 @@ import { connect, isIP, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { checkServerIdentity, type ConnectionOptions, connect as connectTls } from 'node:tls';
 import type { Cancellation } from '../../base/cancellation.js';
-import { PSK_CIPHERS, readCredential, readPskFile } from '../../net/nbd/credentials.js';
-import { counted, FieldReader, printable, uint16, uint32, uint64 } from '../../net/nbd/fields.js';
-import type { ClientTls, NbdLocation } from '../../net/nbd/uri.js';
+import { PSK_CIPHERS, readCredential, readPskFile } from './credentials.js';
+import { counted, FieldReader, printable, uint16, uint32, uint64 } from './fields.js';
+import type { ClientTls, NbdLocation } from './uri.js';
 import {
   ALLOCATION_CONTEXT,
   EXPORT_PADDING_BYTES,
@@ -20,7 +20,8 @@ import {
   Option,
   OptionReply,
   ProtocolError,
-} from '../../net/nbd/wire.js';
+  StayFlag,
+} from './wire.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatTime } from '../../base/units.js';
 
@@ -35,6 +36,20 @@ export interface RemoteExport {
   readonly flags: number;
   /** The server's number for `base:allocation`, if it can report holes. */
   readonly allocationContext?: number;
+  /** Asked for, and then required, only by a host that stays. It is the volume's identity. */
+  readonly description?: string;
+}
+
+/** What a host that stays mounted asks of a hibachi server. Such a connection has simple replies, as the kernel needs. */
+export interface Stay {
+  readonly linkId: Buffer;
+  readonly durable: boolean;
+}
+
+export interface HandshakeOptions {
+  readonly stay?: Stay;
+  /** A limit of its own for TCP's handshake, after the name has been looked up. */
+  readonly reachLimitMs?: number;
 }
 
 interface Answer {
@@ -48,17 +63,21 @@ const MAX_REPLY_BYTES = 16 * 1024;
 const MAX_REPLIES = 64;
 const MAX_RANGE_BYTES = 2 ** 30;
 const KEEP_ALIVE_MS = 10_000;
+const CANNOT_STAY =
+  'the server cannot vouch for a volume across restarts: upgrade it if it is hibachi, or use nbd-client';
 
 /** Connects and negotiates. The socket is then ready for requests. */
 export async function shakeHands(
   location: NbdLocation,
   timeoutMs: number,
   cancellation: Cancellation,
+  { stay, reachLimitMs }: HandshakeOptions = {},
 ): Promise<{ socket: Socket; remote: RemoteExport }> {
-  const handshake = new Handshake(location);
+  const handshake = new Handshake(location, stay);
   const abort = (cause: string): void => void handshake.socket.destroy(new Error(cause));
   const timer = setTimeout(abort, timeoutMs, `no answer in ${formatTime(timeoutMs)}; does another client hold it?`);
   const stopListening = cancellation.onCancel(() => abort('the backing was closed'));
+  if (reachLimitMs !== undefined) limitConnecting(handshake.socket, reachLimitMs);
   try {
     const remote = await handshake.run();
     return { socket: handshake.socket, remote };
@@ -71,10 +90,24 @@ export async function shakeHands(
   }
 }
 
+function limitConnecting(socket: Socket, limitMs: number): void {
+  let timer: NodeJS.Timeout | undefined;
+  const giveUp = (): void => void (socket.connecting && socket.destroy(new Error('the machine does not answer')));
+  // After the timer, the loop first looks whether a process that was kept waiting has its connection by now.
+  const start = (): void => (
+    clearTimeout(timer),
+    void (timer = setTimeout(() => setImmediate(giveUp), limitMs).unref())
+  );
+  socket.on('connectionAttempt', start);
+}
+
 class Handshake {
   socket: Socket;
 
-  constructor(private readonly location: NbdLocation) {
+  constructor(
+    private readonly location: NbdLocation,
+    private readonly stay: Stay | undefined,
+  ) {
     const tuning = { noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
     this.socket = connect({ ...location.address, ...tuning }).on('error', () => undefined);
   }
@@ -88,10 +121,12 @@ class Handshake {
     // Without this flag, a server may hang up on any option but EXPORT_NAME.
     if (flags & HandshakeFlag.FIXED_NEWSTYLE) {
       if (this.location.tls) await this.startTls(this.location.tls);
-      const allocationContext = await this.selectAllocationContext();
+      if (this.stay) await this.askToStay(this.stay);
+      const allocationContext = this.stay ? undefined : await this.selectAllocationContext();
       const remote = await this.go();
       if (remote) return { ...remote, allocationContext };
     } else if (this.location.tls) throw new Error('the server offers no TLS');
+    if (this.stay) throw new Error(CANNOT_STAY);
     this.send(Option.EXPORT_NAME, Buffer.from(this.location.exportName));
     const fields = await this.read(10 + (flags & HandshakeFlag.NO_ZEROES ? 0 : EXPORT_PADDING_BYTES));
     return describeExport(fields);
@@ -107,6 +142,12 @@ class Handshake {
     await once(this.socket, 'secureConnect');
   }
 
+  private async askToStay({ linkId, durable }: Stay): Promise<void> {
+    const { outcome, message } = await this.ask(Option.STAY, uint32(durable ? StayFlag.DURABLE : 0), linkId);
+    if (outcome === OptionReply.ERR_UNSUP) throw new Error(CANNOT_STAY);
+    if (outcome !== OptionReply.ACK) throw new Error(`the server refuses this host (${message})`);
+  }
+
   private async selectAllocationContext(): Promise<number | undefined> {
     if ((await this.ask(Option.STRUCTURED_REPLY)).outcome !== OptionReply.ACK) return;
     const query = [counted(this.location.exportName), uint32(1), counted(ALLOCATION_CONTEXT)];
@@ -118,11 +159,12 @@ class Handshake {
   /** `undefined` if the server does not know GO. */
   private async go(): Promise<RemoteExport | undefined> {
     const { exportName } = this.location;
+    const wanted = [Info.BLOCK_SIZE, ...(this.stay ? [Info.DESCRIPTION] : [])];
     const { items, outcome, message } = await this.ask(
       Option.GO,
       counted(exportName),
-      uint16(1),
-      uint16(Info.BLOCK_SIZE),
+      uint16(wanted.length),
+      ...wanted.map(uint16),
     );
     if (outcome === OptionReply.ERR_UNSUP) return;
     if (outcome !== OptionReply.ACK) {
@@ -132,7 +174,9 @@ class Handshake {
     const facts = new Map(items.map(({ fields }) => [fields.uint16(), fields]));
     const fields = facts.get(Info.EXPORT);
     if (!fields) throw new ProtocolError('the server did not describe the export');
-    return describeExport(fields, facts.get(Info.BLOCK_SIZE));
+    const description = printable(facts.get(Info.DESCRIPTION)?.remainingText() ?? '').trim() || undefined;
+    if (this.stay && !description) throw new Error(CANNOT_STAY);
+    return { ...describeExport(fields, facts.get(Info.BLOCK_SIZE)), description };
   }
 
   private send(option: number, ...data: Buffer[]): void {
