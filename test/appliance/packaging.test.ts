@@ -63,9 +63,16 @@ describeWith(['bash', 'fish', 'zsh'], 'completion', () => {
 });
 
 describeWith(['systemd-analyze', 'python3'], 'systemd', () => {
-  it('has nothing to say of the unit', async () => {
-    const unit = join(PACKAGE_ROOT, 'packaging/systemd/hibachi.service');
-    expect(await run('systemd-analyze', ['verify', '--man=no', unit])).toEqual({ code: 0, stdout: '', stderr: '' });
+  const unitOf = (name) => join(PACKAGE_ROOT, 'packaging/systemd', name);
+
+  it.each(['hibachi.service', 'hibachi-connect@.service'])('has nothing to say of %s', async (name) => {
+    const verdict = await run('systemd-analyze', ['verify', '--man=no', unitOf(name)]);
+    expect(verdict).toEqual({ code: 0, stdout: '', stderr: '' });
+  });
+
+  it("scores the server's exposure under 4", async () => {
+    const { stdout } = await run('systemd-analyze', ['security', '--offline=yes', unitOf('hibachi.service')]);
+    expect(Number(/Overall exposure level.*: ([\d.]+)/.exec(stdout)[1])).toBeLessThan(4);
   });
 
   it('hears of recovery, readiness and the stop, and its watchdog is fed while an array hangs', async () => {
