@@ -3,6 +3,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { analyseTrace, generateTrace, openNbdBacking, openTrace, planRuns, READ, WRITE } from '../dist/index.js';
+import { predictUncached } from '../dist/replay/live/workload.js';
 import { ArrayModel } from '../dist/replay/model/array-model.js';
 import { WriteBatcher } from '../dist/replay/model/write-batcher.js';
 import { simulateTrace } from '../dist/replay/simulate/job.js';
@@ -24,7 +25,7 @@ const GROUPS = {
     'rsrch_1.csv',
     'src1_0_head10000.csv',
   ],
-  Generated: ['server', 'zipf', 'uniform'],
+  Generated: ['server', 'zipf', 'uniform', 'ycsb-e', 'random-reads'],
   'Held out': [
     'web_0to3_mixed4000.csv',
     'systor17_sample.csv',
@@ -32,8 +33,10 @@ const GROUPS = {
     'fio_v2.iolog',
     'websearch_head.disksim',
   ],
-  'Held out, generated': ['phases', 'sequential', 'ycsb-a', 'ycsb-b', 'ycsb-c', 'ycsb-d', 'ycsb-e'],
+  'Held out, generated': ['phases', 'sequential', 'ycsb-a', 'ycsb-b', 'ycsb-c', 'ycsb-d', 'ycsb-f'],
 };
+/** Over about 100 times the cache. */
+const RANDOM_READS = { workload: 'uniform', readShare: 1, requests: 30_000, sizeBytes: 3 * 2 ** 30 };
 const SECTOR_BYTES = 512;
 const MIN_DEVICE_MIB = 2;
 
@@ -42,6 +45,7 @@ const times = (ratio) => `${ratio.toFixed(2)}×`;
 const geometricMean = (values) => Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
 
 async function open(workload) {
+  if (workload === 'random-reads') return generateTrace(RANDOM_READS);
   if (!workload.includes('.')) return generateTrace({ workload });
   const path = join(process.env.HIBACHI_TRACES ?? '', workload);
   return existsSync(path) ? openTrace(path) : undefined;
@@ -109,7 +113,7 @@ async function throughServer(trace, { dramBytes, nvramBytes }) {
 
 async function printGroup(title, workloads, share, withServer) {
   const serverColumns = withServer ? ['Server (reads)', 'Its start', 'Gain', 'Simulator is off by'] : [];
-  const columns = ['DRAM, device', '`lru`', '`hibachi`', '`stripe` (reads)', 'Gain', ...serverColumns];
+  const columns = ['DRAM, device', 'No cache', '`lru`', '`hibachi`', '`stripe` (reads)', 'Gain', ...serverColumns];
   printRow(`${title}, 1/${share}`, ...columns);
   printRow(...Array(columns.length + 1).fill('---'));
   const [gains, serverGains] = [[], []];
@@ -134,6 +138,7 @@ async function printGroup(title, workloads, share, withServer) {
     const [plain, hibachi, stripe] = runs.map((run) => run.diskSeconds);
     gains.push(plain / stripe);
     const cells = [
+      summary.devices === 1 ? (await predictUncached(trace, {})).diskSeconds.toFixed(1) : '',
       plain.toFixed(1),
       hibachi.toFixed(1),
       `${stripe.toFixed(1)} (${runs[2].diskReadSeconds.toFixed(1)})`,
@@ -149,7 +154,7 @@ async function printGroup(title, workloads, share, withServer) {
     printRow(workload, `${size.dramBytes / 1024}K, ${nvramBytes / MIB}M`, ...cells);
   }
   const serverMean = serverGains.length > 0 ? ['', '', times(geometricMean(serverGains))] : [];
-  if (gains.length > 0) printRow('Geometric mean', '', '', '', '', times(geometricMean(gains)), ...serverMean);
+  if (gains.length > 0) printRow('Geometric mean', '', '', '', '', '', times(geometricMean(gains)), ...serverMean);
   console.log();
 }
 

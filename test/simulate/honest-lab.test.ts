@@ -6,6 +6,7 @@ import type { RunResult } from '../../replay/simulate/result.js';
 import { parseCacheSize, parseWarmUp } from '../../replay/simulate/shares.js';
 import { simulate, simulateSweep } from '../../replay/simulate/simulate.js';
 import { Random } from '../../src/base/random.js';
+import { Bench, filled } from '../engine/bench.js';
 import { MIB, pagesTrace, runsOf } from './support.js';
 
 const PAGE = 4096;
@@ -92,7 +93,13 @@ it('says which caches a trace is too short to fill', async () => {
 });
 
 it("cleans under a light load as the server does: once for each span of idle-flush, and only at the trace's pace", async () => {
+  const bench = await Bench.create({ settings: { 'idle-flush': '5s' } });
+  for (let second = 0; second < 20; second++) {
+    await bench.write(0, filled(second));
+    await bench.wait(1000);
+  }
+  await bench.drain();
   const trace = pagesTrace(Array<string>(20).fill('W0').join(' '));
   const runs = await runsOf(trace, ['stripe'], [MIB], { 'idle-flush': ['off', '5s'] });
-  expect(runs.map((run) => run.arrayBytesWritten / PAGE)).toEqual([1, 4]);
+  expect([...runs, bench.status()].map((run) => run.arrayBytesWritten / PAGE)).toEqual([1, 4, 4]);
 });

@@ -17,6 +17,17 @@ const SUITE = [
   ['cloudPhysicsIO.csv', 256, [147474, 176307, 539286, 191.3, 80.1], [156292, 112441, 539697, 4933.5, 121.6]],
 ];
 
+/** A quarter of each trace's unique pages. */
+const DEVICE_MIB = {
+  'hm_0_head20560.csv': 29,
+  'cloudPhysicsIO.csv': 263,
+  'blkparse_ext4.txt': 310,
+  'fiu_cheetah.blkparse': 9,
+  'prxy_0_head20000.csv': 3,
+  'rsrch_1.csv': 29,
+  'src1_0_head10000.csv': 13,
+};
+
 async function simulate(policies, file, cacheMib) {
   const flags = ['--policy', policies.join(), '--cache', `${cacheMib}M`, '--obp', 'off', '--json'];
   const { stdout } = await hibachi(['simulate', join(TRACES, file), ...flags]);
@@ -69,5 +80,17 @@ describeWith(['HIBACHI_TRACES'], 'policies on public traces', () => {
     }
     expect(product ** (1 / cells.length)).toBeLessThan(0.5);
     expect(hitRateLead).toBeGreaterThan(0);
+  });
+
+  it("show the default at 1.8× less disk time than the plain cache, and at no trace's cost", async () => {
+    let product = 1;
+    for (const [file, deviceMib] of Object.entries(DEVICE_MIB)) {
+      const sizes = ['--dram', `${deviceMib * 128}K`, '--nvram', `${deviceMib}M`, '--set', 'reserve=on'];
+      const { stdout } = await hibachi(['simulate', join(TRACES, file), '--policy', 'lru,stripe', ...sizes, '--json']);
+      const [plain, stripe] = JSON.parse(stdout).runs.map((run) => run.diskSeconds);
+      expect(plain / stripe, file).toBeGreaterThan(1);
+      product *= plain / stripe;
+    }
+    expect(product ** (1 / Object.keys(DEVICE_MIB).length)).toBeGreaterThan(1.8);
   });
 });

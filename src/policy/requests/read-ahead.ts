@@ -68,7 +68,12 @@ export class ReadAhead {
       plan = this.aheadOfRun(read);
     } else {
       const shift = pageAt(read.volume.geometry?.offsetBytes ?? 0);
-      const blockPages = this.around.hear(asked.firstKey + shift, asked.endKey + shift, costsOf(read));
+      const blockPages = this.around.hear(
+        asked.firstKey + shift,
+        asked.endKey + shift,
+        missing !== undefined,
+        costsOf(read),
+      );
       plan = missing && this.widened(read, missing, blockPages);
     }
     if (plan) this.lastFetchedRun = streams.run;

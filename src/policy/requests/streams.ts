@@ -6,6 +6,8 @@ const RECENT_REQUESTS = 256;
 /** Requests that were in flight together may arrive out of order by this much. */
 const MAX_DISORDER_BYTES = 2 * 2 ** 20;
 const MAX_DISORDER_REQUESTS = 32;
+/** Past this many other requests, one that lands near a run has done so by chance. */
+const MAX_REST_REQUESTS = 64;
 const MAX_TRAIL_SCORE = 3;
 /** Lengths of runs fall in bands that double. The first holds those below this, and the last has no end. */
 const FIRST_BAND_BYTES = 2 ** 18;
@@ -42,11 +44,12 @@ export class Streams {
   private readonly outgrown = new Float64Array(BANDS);
   private readonly ended = new Float64Array(BANDS);
   private runs = 0;
-  private uses = 0;
+  private heardRequests = 0;
 
   /** Notes a request, and returns how long its run is with it. */
   extend(offsetBytes: number, lengthBytes: number): number {
     const endByte = offsetBytes + lengthBytes;
+    this.heardRequests++;
     let run = this.runAt(offsetBytes, lengthBytes);
     if (run < 0 && this.loneEnd[slotOf(offsetBytes)] === offsetBytes) run = this.open(offsetBytes);
     this.run = run;
@@ -59,7 +62,7 @@ export class Streams {
     const gap = offsetBytes - this.nextByte[run];
     this.skippedBytes[run] += gap < 0 ? -lengthBytes : gap;
     if (gap >= 0) this.nextByte[run] = endByte;
-    this.lastUse[run] = ++this.uses;
+    this.lastUse[run] = this.heardRequests;
     let band = bandOf(this.bytes[run]);
     this.runBytes = this.bytes[run] += lengthBytes;
     for (; band < bandOf(this.runBytes); band++) this.count(this.outgrown, band);
@@ -106,6 +109,7 @@ export class Streams {
       const gap = offsetBytes - this.nextByte[run];
       if (gap === 0) return run;
       if (gap > MAX_DISORDER_BYTES || gap < -MAX_DISORDER_BYTES) continue;
+      if (this.heardRequests - this.lastUse[run] > MAX_REST_REQUESTS) continue;
       const skipped = this.skippedBytes[run];
       const fillsGap = -gap >= lengthBytes && skipped >= lengthBytes;
       const jumps = gap > 0 && gap <= MAX_DISORDER_REQUESTS * lengthBytes && skipped + gap <= this.bytes[run] / 2;
