@@ -125,7 +125,7 @@ export class Housekeeping {
       this.watchArray(volume, service, watch);
       service.pace.idleness.advance(TICK_MS);
       watch.holdingTicks = volume.pages.heldPages > 0 ? watch.holdingTicks + 1 : 0;
-      if (this.isIdle(volume)) this.once(watch, 'clean', volume, () => this.cleanWhileIdle(volume, service));
+      if (this.isIdle(volume)) this.once(watch, 'clean', volume, () => this.cleanWhileIdle(volume, service, watch));
     }
     placement.withhold(volumes.all.reduce((sum, volume) => sum + stuckPagesOf(volume), 0));
     placement.makeRoomForSegments();
@@ -190,12 +190,14 @@ export class Housekeeping {
     return idleMs >= (this.options.settings()['idle-flush'] ?? Infinity);
   }
 
-  private async cleanWhileIdle(volume: Volume, { writeBack }: Service): Promise<void> {
+  private async cleanWhileIdle(volume: Volume, { writeBack }: Service, watch: Watch): Promise<void> {
     const { placement, volumes, clock } = this.options;
     while (this.isIdle(volume)) {
       // The policy knows the best order, but may pick any volume's pages.
       const isAlone = volumes.served().every((other) => other === volume || other.pages.heldPages === 0);
       if (!isAlone || !placement.cleanNext(IDLE_STEP_PAGES)) placement.releaseOldest(volume.pages, IDLE_STEP_PAGES);
+      // A page that is written before the next tick must wait its own time too.
+      if (volume.pages.heldPages === 0) watch.holdingTicks = 0;
       await Promise.all([sleep(clock, 0), writeBack.finishQueued()]);
     }
   }
