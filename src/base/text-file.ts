@@ -1,10 +1,13 @@
 /** Small text files that people write by hand. */
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, openSync, readSync, realpathSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { decodeBuffer } from 'encoding-sniffer';
 import { messageOf, UsageError } from './errors.js';
+import { shellWord } from './shell-word.js';
 import { formatSize } from './units.js';
 
 const MAX_BYTES = 64 * 1024;
+const [OTHERS_READ, OTHERS_ENTER] = [0o004, 0o001];
 const REPLACEMENT_CHARACTER = '\ufffd';
 
 /**
@@ -25,6 +28,16 @@ export function readLines(path: string, what: string, flag: string, isIgnored?: 
   throw new UsageError(
     `${path}, line ${unreadable + 1}: this is not UTF-8, and may be Windows-1252 or Latin-1: save the ${what} as UTF-8`,
   );
+}
+
+/** With a secret that every user of this machine can read, any of them could get in. The file must exist. */
+export function refusePublicSecret(path: string): void {
+  const stats = statSync(path);
+  if (!stats.isFile() || !(stats.mode & OTHERS_READ)) return;
+  for (let place = realpathSync(path); place !== '/'; place = dirname(place)) {
+    if (!(statSync(dirname(place)).mode & OTHERS_ENTER)) return;
+  }
+  throw new UsageError(`every user of this machine can read the secret in ${path}: run chmod o-r ${shellWord(path)}`);
 }
 
 /** The path may name a pipe or a device, which has no size to ask for. */

@@ -84,6 +84,8 @@ export interface VolumeStatus extends StoredVolumeStatus, VolumeCounters {
   readonly state: VolumeState;
   /** The cause, when the state is not `ok`. */
   readonly problem?: string;
+  /** Why the host's claim on the array cannot be kept up to date. */
+  readonly claimProblem?: string;
   readonly mode: string;
   /** `freeze` keeps its array still. */
   readonly frozen: boolean;

@@ -65,6 +65,7 @@ function volumeStatus(volume: Volume): VolumeStatus {
     ...storedVolumeStatus(volume.record, pages.dirtyPages),
     ...volume.counters,
     ...healthOf(volume),
+    claimProblem: volume.ownership.claimProblem,
     mode: volume.settings.mode,
     frozen: volume.service?.array.frozen ?? false,
     geometry: volume.service?.device.info.geometry,

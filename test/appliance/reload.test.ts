@@ -220,16 +220,8 @@ describeWith(['nbdinfo', 'qemu-io', 'iscsi-inq', 'openssl', 'mkfifo', 'bash'], '
     const pipe = join(folder, 'pipe');
     system('mkfifo', '-m', '644', pipe);
     const writer = run('bash', ['-c', 'echo a-piped-secret > "$0"', pipe]);
-    const { uri, log } = await serve(cache, [
-      '--iscsi',
-      '127.0.0.1:0',
-      '--chap-user',
-      'hosts',
-      '--chap-secret-file',
-      pipe,
-    ]);
+    const { uri } = await serve(cache, ['--iscsi', '127.0.0.1:0', '--chap-user', 'hosts', '--chap-secret-file', pipe]);
     await writer;
     expect(await succeeds('iscsi-inq', uri.replace('://', '://hosts%a-piped-secret@'))).toBe(true);
-    await until(() => log().includes('every user can read this CHAP secret'));
   });
 });

@@ -12,6 +12,8 @@ export class Machine {
   arrays = new Map();
   /** The host's claims, by the id of the backing. */
   claims = new Map();
+  /** If set, no claim can be written. */
+  claimsFailure = undefined;
   nvramFaults = () => undefined;
 
   constructor(kit, { seed = 1, media = 'mapped file', slots = 32, slowCommits = false } = {}) {
@@ -78,7 +80,10 @@ export class Machine {
     const { world } = this;
     const claims = {
       read: async ({ id }) => this.claims.get(id),
-      write: ({ id }, claim) => world.later(1, true, () => void this.claims.set(id, claim)),
+      write: ({ id }, claim) =>
+        this.claimsFailure
+          ? Promise.reject(this.claimsFailure)
+          : world.later(1, true, () => void this.claims.set(id, claim)),
     };
     return { driver: this.driver(), openBacking, claims, clock: world, dramBytes: 4 * PAGE, tuning: TUNING, ...more };
   }

@@ -72,6 +72,18 @@ describe('a volume', () => {
     for (let time = 0; time < 100; time++) await bench.write(BASE, filled(1)).then(() => bench.wait(100));
     expect(generation() - first).toBeOneOf([4, 5]);
   });
+
+  it('shows in status while its claim cannot be written, and catches up with no further write', async () => {
+    const bench = await Bench.create();
+    const first = bench.claims.get('fake:a').generation;
+    bench.claimsFailure = new Error('no space left');
+    await bench.write(BASE, filled(1)).then(() => bench.wait(4000));
+    expect(bench.status('a').claimProblem).toBe('no space left');
+    bench.claimsFailure = undefined;
+    await bench.wait(4000);
+    expect(bench.status('a').claimProblem).toBeUndefined();
+    expect(bench.claims.get('fake:a').generation).toBeGreaterThan(first);
+  });
 });
 
 describe('a change behind dirty data is noticed', () => {

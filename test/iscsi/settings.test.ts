@@ -1,5 +1,5 @@
 import { chmodSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { parseAddress } from '../../src/net/address.js';
 import { UsageError } from '../../src/base/errors.js';
@@ -79,13 +79,14 @@ it.each([
   expect(message).not.toContain('hush');
 });
 
-it('warns of a secret that every user can read', () => {
-  const warnings = [];
-  const log = { warn: (_, message) => warnings.push(message) };
-  loadIscsiOptions(withSecret(SECRET), log);
-  expect(warnings).toEqual([]);
-  loadIscsiOptions({ 'chap-user': 'host', 'chap-secret-file': file(SECRET, 0o644) }, log);
-  expect(warnings).toEqual([expect.stringContaining('chmod 600')]);
+it('refuses a secret that every user can read, and takes one behind a private folder', () => {
+  const path = file(SECRET, 0o644);
+  const texts = { 'chap-user': 'host', 'chap-secret-file': path };
+  expect(loadIscsiOptions(texts).chap.initiator.secret).toBe(SECRET);
+  chmodSync(dirname(path), 0o711);
+  expect(failureOf(texts)).toContain(`chmod o-r ${path}`);
+  chmodSync(path, 0o640);
+  expect(loadIscsiOptions(texts).chap.initiator.secret).toBe(SECRET);
 });
 
 it('serves beyond loopback only with a guard or the flag', () => {

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
-import { copyFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { appendFileSync, chmodSync, copyFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, it } from 'vitest';
 import { openNbdBacking } from '../../src/backing/nbd-backing.js';
@@ -45,6 +45,16 @@ function qemuIo(credentials, { port }) {
 }
 
 describeWith(['nbdinfo', 'qemu-io', 'nbdkit', 'openssl'], 'NBD over TLS', () => {
+  it('refuses keys that every user can read', async () => {
+    const file = keyFile();
+    const folder = dirname(file);
+    const keys = [file, ...['server-cert.pem', 'server-key.pem'].map((name) => join(folder, name))];
+    for (const key of keys) appendFileSync(key, '');
+    for (const path of [folder, ...keys]) chmodSync(path, 0o755);
+    await expect(serve({ 'tls-psk': file })).rejects.toThrow(`chmod o-r ${file}`);
+    await expect(serve({ 'tls-certificates': folder })).rejects.toThrow(`chmod o-r ${keys[2]}`);
+  });
+
   it.each([true, false])(
     'admits the holders of a key, and nobody else (reusing the read buffer: %s)',
     async (reuseReadBuffer) => {

@@ -80,6 +80,7 @@ describe('health', () => {
     ['degraded', { cacheArray: { device: '/dev/md1', state: 'degraded', summary: 'degraded' } }],
     ['failing', { cacheState: 'failing', cacheProblem: 'EIO' }],
     ['failing', { cacheState: 'stalled' }],
+    ['degraded', { volumes: [sampleVolume({ claimProblem: 'no space' })] }],
     ['failing', { phase: 'stopping' }],
     ['failing', { volumes: [sampleVolume({ state: 'stalled' })] }],
     ['failing', { volumes: [sampleVolume({ lostBytes: 512 })] }],

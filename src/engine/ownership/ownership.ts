@@ -66,7 +66,8 @@ export class Ownership {
   private earnedReads = 0;
   /** The witnesses that disagreed last time. Looking at one of them is enough to say the same again. */
   private changedPages: readonly number[] = [];
-  private claimProblem: string | undefined;
+  /** Why the claim has fallen behind. Meanwhile a copy of the cache could age without being known as old. */
+  claimProblem: string | undefined;
 
   constructor(
     private readonly record: VolumeRecord,
@@ -191,12 +192,14 @@ export class Ownership {
     if (!this.isBehind || this.claiming) return false;
     this.isBehind = false;
     this.witnesses.promote(this.places.kinds);
-    const report = (error: unknown): void => {
-      const problem = messageOf(error);
-      if (problem !== this.claimProblem) this.options.log.warn({ volume: this.record.facts.name }, problem);
-      this.claimProblem = problem;
-    };
-    this.track(this.advance(true)).catch(report);
+    this.track(this.advance(true)).then(
+      () => (this.claimProblem = undefined),
+      (error: unknown) => {
+        if (!this.claimProblem) this.options.log.warn({ volume: this.record.facts.name }, messageOf(error));
+        this.claimProblem = messageOf(error);
+        this.isBehind = true;
+      },
+    );
     return true;
   }
 

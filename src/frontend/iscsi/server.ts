@@ -46,7 +46,7 @@ export const ISCSI_FRONT_END: FrontEnd = {
 };
 
 function load(options: FrontEndOptions): Omit<IscsiServerOptions, 'exports'> {
-  const own = loadIscsiOptions(options.settings, options.log);
+  const own = loadIscsiOptions(options.settings);
   if (own.allow && options.allow) throw new UsageError('give --allow-file or --iscsi-allow-file, not both');
   return { ...options, ...own, allow: own.allow ?? options.allow };
 }

@@ -1,7 +1,6 @@
 /** The target's settings as users type them, and the step from there to `startIscsiServer`'s options. */
 import { statSync } from 'node:fs';
 import { UsageError } from '../../base/errors.js';
-import type { Log } from '../../base/log.js';
 import {
   choice,
   integer,
@@ -13,7 +12,7 @@ import {
   time,
   type ValueType,
 } from '../../base/setting.js';
-import { readLines } from '../../base/text-file.js';
+import { readLines, refusePublicSecret } from '../../base/text-file.js';
 import { AllowList } from '../../net/allow-list.js';
 import { MAX_TRANSFER_BYTES } from '../scsi/limits.js';
 import type { ChapAccount, ChapOptions } from './authentication.js';
@@ -95,11 +94,10 @@ export const ISCSI_SETTINGS = {
 /** Reads the files that the settings name. A mistake is a `UsageError`, which never quotes a secret. */
 export function loadIscsiOptions(
   texts: SettingTexts = {},
-  log?: Log,
 ): Required<Omit<IscsiTargetOptions, 'chap' | 'allow'>> & IscsiTargetOptions {
   const values = resolveSettings(ISCSI_SETTINGS, texts);
-  const initiator = readAccount('chap', values['chap-user'], values['chap-secret-file'], log);
-  const target = readAccount('mutual-chap', values['mutual-chap-user'], values['mutual-chap-secret-file'], log);
+  const initiator = readAccount('chap', values['chap-user'], values['chap-secret-file']);
+  const target = readAccount('mutual-chap', values['mutual-chap-user'], values['mutual-chap-secret-file']);
   if (target && !initiator)
     throw new UsageError('mutual CHAP adds to CHAP: give --chap-user and --chap-secret-file too');
   const allowFile = values['iscsi-allow-file'];
@@ -135,12 +133,7 @@ export function checkChap({ initiator, target }: ChapOptions): void {
   if (target?.secret === initiator.secret) throw new UsageError('the two CHAP secrets are the same: change one');
 }
 
-function readAccount(
-  prefix: string,
-  user: string | undefined,
-  path: string | undefined,
-  log?: Log,
-): ChapAccount | undefined {
+function readAccount(prefix: string, user: string | undefined, path: string | undefined): ChapAccount | undefined {
   if (user === undefined && path === undefined) return undefined;
   const flag = `--${prefix}-secret-file`;
   if (user === undefined || path === undefined)
@@ -151,7 +144,7 @@ function readAccount(
   if (lines.length !== 1 || /\p{Cc}/u.test(lines[0])) {
     throw new UsageError(`${path} must hold the secret alone, as one line of text: check ${flag}`);
   }
-  if (statSync(path).mode & 0o004) log?.warn({ path }, 'every user can read this CHAP secret: chmod 600 it');
+  refusePublicSecret(path);
   return { user, secret: lines[0] };
 }
 

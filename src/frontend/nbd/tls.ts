@@ -9,6 +9,7 @@ import {
   type TLSSocket,
 } from 'node:tls';
 import { HibachiError, messageOf, UsageError } from '../../base/errors.js';
+import { refusePublicSecret } from '../../base/text-file.js';
 import { PSK_CIPHERS, readCredential, readPskFile } from '../../net/nbd/credentials.js';
 import type { NbdSettings } from './settings.js';
 
@@ -55,6 +56,7 @@ function handshake(plain: Socket, options: TlsOptions): Promise<TLSSocket> {
 
 function pskTls(path: string): Tls {
   const keys = readPskFile(path);
+  refusePublicSecret(path);
   return {
     authenticates: true,
     async accept(plain) {
@@ -75,6 +77,7 @@ function pskTls(path: string): Tls {
 function certificateTls(folder: string, verifyPeer: boolean): Tls {
   const read = (name: string): string => readCredential(join(folder, name));
   const [cert, key] = [read('server-cert.pem'), read('server-key.pem')];
+  refusePublicSecret(join(folder, 'server-key.pem'));
   const ca = verifyPeer ? read('ca-cert.pem') : undefined;
   let authorities: X509Certificate[];
   try {

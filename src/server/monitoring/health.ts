@@ -27,10 +27,11 @@ function* faultsOf(status: Facts): Generator<Fault> {
     yield { level, what: `the cache device is ${status.cacheState}`, detail: status.cacheProblem };
   yield* arrayFaults(status.cacheArray, 'the cache');
   if (status.phase === 'stopping') yield { level, what: 'the server is stopping' };
-  for (const { name, state, problem, lostBytes, array } of status.volumes) {
+  for (const { name, state, problem, claimProblem, lostBytes, array } of status.volumes) {
     if (state !== 'ok') yield { level, what: `volume ${name} is ${state}`, detail: problem };
     if (lostBytes > 0)
       yield { level, what: `volume ${name} has lost data`, detail: `${formatSize(lostBytes)} on the cache device` };
+    if (claimProblem) yield { level: 'degraded', what: `the claim on volume ${name} is behind`, detail: claimProblem };
     yield* arrayFaults(array, `volume ${name}`);
   }
   if (!status.device.durable)
