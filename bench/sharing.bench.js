@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { findServer } from '../dist/index.js';
 import { fio, lasting, slowDisk, sweep } from './support/nbd.js';
 import { figure, interleave, median, printTable, readArguments, spread, verdict } from './support/rounds.js';
 import { inLab, MIB, output } from './support/servers.js';
@@ -54,11 +55,13 @@ const CASES = [
       const bare = await stream(disk);
       const server = await lab.hibachi({ backing: disk.uri, cacheBytes: 32 * MIB });
       await sweep(server, 'write', 64 * MIB, 2 * MIB);
-      // The drain counts: without it the cache would win by what it still holds.
-      const startMs = performance.now();
-      await stream(server);
       await server.drain();
-      return [bare, 512 / ((performance.now() - startMs) / 1000)];
+      const control = await findServer(server.cache);
+      const streamSeconds = 512 / (await stream(server));
+      // The stream's drain counts: without it the cache would win by what it still holds.
+      const startMs = performance.now();
+      await control.drain({});
+      return [bare, 512 / (streamSeconds + (performance.now() - startMs) / 1000)];
     },
   },
 ];

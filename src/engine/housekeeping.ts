@@ -9,6 +9,7 @@ import type { Placement } from './memory/placement.js';
 import { MODES } from './requests/writer.js';
 import type { EngineSettings } from './settings.js';
 import type { Service } from './volumes/service.js';
+import { shareBuffer } from './volumes/shares.js';
 import type { VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
 
@@ -127,19 +128,20 @@ export class Housekeeping {
       watch.holdingTicks = volume.pages.heldPages > 0 ? watch.holdingTicks + 1 : 0;
       if (this.isIdle(volume)) this.once(watch, 'clean', volume, () => this.cleanWhileIdle(volume, service, watch));
     }
-    placement.withhold(volumes.all.reduce((sum, volume) => sum + stuckPagesOf(volume), 0));
+    const stuckPages = volumes.all.reduce((sum, volume) => sum + stuckPagesOf(volume), 0);
+    placement.withhold(Math.max(stuckPages, shareBuffer(volumes.all, store.budget)));
     placement.makeRoomForSegments();
     this.stayUnderMaxDirty();
     if (this.ticks % PROBE_EVERY_TICKS === 0) for (const volume of volumes.all) void volumes.reopen(volume);
     this.reclaimSoon();
   }
 
-  private releaseDuePages({ pages, settings }: Volume, { writeBack }: Service, watch: Watch): void {
+  private releaseDuePages({ pages, settings, ownLimitPages }: Volume, { writeBack }: Service, watch: Watch): void {
     const { store, placement, clock } = this.options;
     const mayHold = MODES[settings.mode].buffersWrites && !store.health.failure;
-    const excess = pages.heldPages - (mayHold ? Math.floor(CLEAN_FROM_SHARE * pages.maxDirtyPages) : 0);
+    const excess = pages.heldPages - (mayHold ? Math.floor(CLEAN_FROM_SHARE * ownLimitPages) : 0);
     // The limit of the whole cache is every volume's too, and is better kept by the policy's choice of pages.
-    const isOwnLimit = !mayHold || pages.maxDirtyPages < store.maxDirtyPages;
+    const isOwnLimit = !mayHold || ownLimitPages < store.maxDirtyPages;
     if (excess > 0 && isOwnLimit) {
       placement.releaseOldest(pages, Math.min(excess, RELEASE_PER_TICK));
       writeBack.writeQueued();

@@ -87,6 +87,25 @@ describe('a volume that floods the buffer', () => {
     expect(bench.engine.status().waitingWrites).toBeGreaterThan(0);
   });
 
+  it.each([['a'], ['a', 'c']])(
+    'leaves room for the burst of a volume that had nothing dirty (%#)',
+    async (...flooders) => {
+      const volumes = Object.fromEntries([...flooders, 'b'].map((name) => [name, {}]));
+      const bench = await Bench.create({ slots: 2000, media: 'pmem', volumes });
+      for (const name of Object.keys(volumes)) bench.serveOneAtATime(8, name);
+      for (let round = 0; round < 15; round++) {
+        for (let page = 200 * round; page < 200 * (round + 1); page++) {
+          for (const name of flooders) bench.volume(name).write(BASE + ((page * 700 * PAGE) % 2 ** 29), filled(1));
+        }
+        await bench.wait(300);
+      }
+      expect(bench.engine.status().waitingWrites).toBeGreaterThan(0);
+      const startMs = bench.world.now;
+      for (let page = 0; page < 150; page++) await bench.write(BASE + page * 700 * PAGE, filled(2), 'b');
+      expect(bench.world.now - startMs).toBeLessThan(200);
+    },
+  );
+
   it('can be given a max-dirty of its own', async () => {
     const bench = await Bench.create({ slots: 200, volumes: { a: {}, b: {} } });
     await bench.run(bench.engine.set('max-dirty', '40K', 'a'));

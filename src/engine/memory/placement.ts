@@ -184,9 +184,9 @@ export class Placement {
     });
   }
 
-  /** Moves N towards its full size less the pages that cannot be written. */
-  withhold(stuckPages: number): void {
-    const goal = Math.max(1, this.store.budget.policyPages - stuckPages);
+  /** Moves N towards its full size less these pages. */
+  withhold(pages: number): void {
+    const goal = Math.max(1, this.store.budget.policyPages - pages);
     if (goal === this.nvramPages) return;
     this.nvramPages = Math.max(goal, this.nvramPages - 2 * PAGES_PER_TURN);
     this.policy.resize(this.nvramPages);

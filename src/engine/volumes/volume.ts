@@ -40,6 +40,7 @@ export class Volume {
   /** It was held when the cache was opened, and nobody has drained it since. */
   heldFromBefore: boolean;
   private dirtyLimitPages = Infinity;
+  private shareLimitPages = Infinity;
 
   constructor(
     readonly pages: StoreVolume,
@@ -70,10 +71,21 @@ export class Volume {
     this.traits = { sizeBytes, geometry, solidState: this.service.array.info.solidState, settings };
   }
 
+  /** Its `max-dirty`, or what `limitDirty` has set. Housekeeping cleans ahead of it. */
+  get ownLimitPages(): number {
+    return Math.min(this.dirtyLimitPages, Math.floor((this.settings['max-dirty'] ?? Infinity) / PAGE_BYTES));
+  }
+
   /** A limit beside `max-dirty`, which is not stored. */
   limitDirty(pages: number): void {
     this.dirtyLimitPages = pages;
-    this.pages.maxDirtyPages = Math.min(pages, Math.floor((this.settings['max-dirty'] ?? Infinity) / PAGE_BYTES));
+    this.limitShare(this.shareLimitPages);
+  }
+
+  /** The most of the buffer that the other volumes leave it. */
+  limitShare(pages: number): void {
+    this.shareLimitPages = pages;
+    this.pages.maxDirtyPages = Math.min(pages, this.ownLimitPages);
   }
 
   /** The error for something that needed the array to take writes. */
