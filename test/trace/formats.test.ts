@@ -24,6 +24,7 @@ const SAVED_WAYS = {
   'in upper case': (text) => text.toUpperCase(),
   'in lower case': (text) => text.toLowerCase(),
   'with empty lines and comments': (text) => `\n# made on 3 4 5\n${text.replaceAll('\n', '\n \n#,1,2\n')}`,
+  'in colours': (text) => text.replace(/^\S+/gm, '\x1b[01;32m\x1b[K$&\x1b[m'),
   'under a title': (text) => `Trace of rack 12, March 2024\n\n${text}`,
   'twice, for files that were joined': (text) => text + text,
   'with semicolons and decimal commas': joined((cells) => cells.join(';').replaceAll('.', ',')),
@@ -198,6 +199,15 @@ describe('blkparse', () => {
   ])('counts a request %s', async (_, letters, count) => {
     const text = events(...letters.map((letter) => `8,0 ${letter} W 16 + 8 [0]`));
     expect(await brief(text)).toEqual(new Array(count).fill('write 0 8192 4096'));
+  });
+
+  it.each([
+    ['8 ,0 0 1 0.0 100 D W 2048 + 8 [db]', 'a field too many'],
+    ['8,0 1 0.0 100 D WS 2048 + 8 [db]', 'a field too few'],
+  ])('refuses %j, with %s, also as the first line', async (line) => {
+    const good = '8,0 0 2 0.1 100 D R 4096 + 8 [db]\n';
+    await expect(read(`${line}\n${good}`)).rejects.toThrow(/line 1: its sixth and seventh fields/);
+    await expect(read(`${good}${line}\n`)).rejects.toThrow(/line 2: its sixth and seventh fields/);
   });
 
   it('knows the rest of a request, and a flush, when they are sent again', async () => {

@@ -106,6 +106,11 @@ describe('biosnoop', () => {
     await expect(brief([HEADER, '0.000000 db 311 W 2048 4096 0.50'])).rejects.toThrow(/line 2: the disk is missing/);
   });
 
+  it('knows a header with no-break spaces, as a web page gives it', async () => {
+    const header = 'TIME(s) COMM PID DISK T SECTOR BYTES LAT(ms)'.replaceAll(' ', '\u00a0 ').replace(' COMM', 'COMM');
+    expect((await read(`${header}\n0.0 db 311 sda W 2048 4096 0.50\n`)).requests).toHaveLength(1);
+  });
+
   it("reads the columns that options add, libbpf's operations, and a piece with no header", async () => {
     const header = HEADER.replace('LAT', 'PATTERN QUE(ms) LAT');
     expect(await brief([header, '0.000000 db 311 sda W 8 512 R 0.01 0.50'])).toEqual(['write 0 4096 512 0']);

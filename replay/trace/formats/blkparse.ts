@@ -14,6 +14,8 @@ const [BRACKET, PARENTHESIS, PLUS_SIGN] = Buffer.from('[(+');
 const EVENT_LINE = /^\d+[, ]\d+ \d+ \d+ \d+[.,]\d+ \d+ [A-Za-z]{1,2} [A-Za-z]+ /;
 const SUMMARY_LINE =
   /^(CPU\d+|Total|Reads?|Writes?|IO unplugs|PC|Throughput|Events|Skips|Input file|Per process)\b|^\S.* \([\d, .]+\):?$|^(Allocation|Dispatch|Completion) wait/i;
+/** Either end of an event, so that a damaged first one does not pass as a title. */
+const PART_OF_EVENT = /^\d+[, ]\d+ | \d+ \+ \d+ \[/;
 const SEARCHED_LINES = 50;
 const LOWER_CASE_BIT = 0x20;
 
@@ -48,6 +50,10 @@ class BlkparseParser implements LineParser {
       throw new BadLine(`${quoted(row.texts().join(' '))} is neither an event nor part of blkparse's summary`);
     }
     if (row.count <= SECTOR) throw new BadLine(`it has ${row.count} fields, too few for an event`);
+    // With a field too many or too few, a request would pass for an event of another kind.
+    if (row.startsWithDigit(EVENT) || row.startsWithDigit(FLAGS)) {
+      throw new BadLine('its sixth and seventh fields are not an event and an operation, such as "D WS"');
+    }
     const event = eventOf(row);
     if (event !== DISPATCH && event !== QUEUE && event !== COMPLETE && event !== REQUEUE) return;
     const device = this.devices.lookUp(row);
@@ -76,7 +82,7 @@ export const BLKPARSE: TextFormat = {
   fits: (sample) => sample.separatorOf(EVENT_LINE, SEARCHED_LINES) !== undefined,
   createParser(sample, options, sink) {
     const separator = sample.separatorOf(EVENT_LINE, SEARCHED_LINES) ?? BLANKS;
-    const firstLine = sample.lineMatching(separator, /^\d+[, ]\d+ /, SEARCHED_LINES)?.number ?? 1;
+    const firstLine = sample.lineMatching(separator, PART_OF_EVENT, SEARCHED_LINES)?.number ?? 1;
     const survey = new EventSurvey();
     sample.eachRow(separator, (row) => {
       straighten(row, separator);

@@ -4,6 +4,8 @@ import { DecodeStream } from 'encoding-sniffer';
 export const MAX_LINE_BYTES = 64 * 1024;
 const LF = 0x0a;
 const CR = 0x0d;
+const ESCAPE = 0x1b;
+const COLOUR_CODE = new RegExp(`${String.fromCharCode(ESCAPE)}\\[[\\d;]*[mK]`, 'g');
 
 /** Each matches a file's first bytes, in hexadecimal. */
 const FOREIGN_FILES: readonly (readonly [magic: RegExp, description: string])[] = [
@@ -43,13 +45,19 @@ export async function* textBlocks(chunks: AsyncIterable<Buffer> | Iterable<Buffe
     const bytes = rest.length === 0 ? Buffer.from(text) : Buffer.concat([rest, Buffer.from(text)]);
     // A CR at the very end waits, since its LF may come next.
     const end = bytes.lastIndexOf(LF) + 1 || bytes.subarray(0, -1).lastIndexOf(CR) + 1;
-    if (end > 0) yield { bytes: bytes.subarray(0, end), unterminated: false };
+    if (end > 0) yield blockOf(bytes.subarray(0, end), false);
     rest = bytes.subarray(end);
     if (rest.length > MAX_LINE_BYTES && !rest.subarray(0, -1).includes(CR)) throw new EndlessLine();
   }
   const end = rest.lastIndexOf(CR) + 1;
-  if (end > 0) yield { bytes: rest.subarray(0, end), unterminated: false };
-  if (end < rest.length) yield { bytes: Buffer.concat([rest.subarray(end), Buffer.of(LF)]), unterminated: true };
+  if (end > 0) yield blockOf(rest.subarray(0, end), false);
+  if (end < rest.length) yield blockOf(Buffer.concat([rest.subarray(end), Buffer.of(LF)]), true);
+}
+
+/** A terminal's log, or grep's output, may have colours in it. */
+function blockOf(lines: Buffer, unterminated: boolean): TextBlock {
+  const bytes = lines.includes(ESCAPE) ? Buffer.from(lines.toString().replace(COLOUR_CODE, '')) : lines;
+  return { bytes, unterminated };
 }
 
 /** UTF-8, unless a byte-order mark says UTF-16. */

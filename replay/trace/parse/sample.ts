@@ -11,6 +11,8 @@ const TRIAL_ROWS = 60;
 /** The earlier wins a tie. */
 const SEPARATORS = [...Buffer.from(';,|\t'), BLANKS];
 const LOG_SEPARATORS = [BLANKS, ...Buffer.from(';,|')];
+/** Text from a web page has no-break ones. */
+const SPACES = /[ \u00a0]/;
 
 export interface SampleLine {
   readonly number: number;
@@ -76,7 +78,8 @@ export class Sample {
 
   /** For a tool's log. The pattern sees a line's fields with one space between them. */
   lineMatching(separator: number, pattern: RegExp, limit: number): SampleLine | undefined {
-    return this.lines(separator, limit).find(({ fields }) => pattern.test(fields.filter(Boolean).join(' ')));
+    const wordsOf = (fields: readonly string[]): string[] => fields.join(' ').split(SPACES).filter(Boolean);
+    return this.lines(separator, limit).find(({ fields }) => pattern.test(wordsOf(fields).join(' ')));
   }
 
   /** A log that went through a spreadsheet has another separator. This finds the one with which a line matches. */
