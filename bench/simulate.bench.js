@@ -12,7 +12,6 @@ export const summary = 'page accesses a second on one core, and time and memory 
 const MAIN = join(import.meta.dirname, '..', 'dist', 'cli', 'main.js');
 const REQUESTS = 300_000;
 const ROUNDS = 3;
-const WANTED_ACCESSES_PER_SECOND = 3e6;
 const REPORT_USAGE = `data:text/javascript,process.on('exit', () => console.error(JSON.stringify(process.resourceUsage())))`;
 
 function simulate(trace, policy) {
@@ -49,9 +48,11 @@ export async function run() {
     }
     const [short, long, large] = traces;
     const cases = [
-      { policy: 'hibachi', trace: short, runs: [] },
+      { policy: 'stripe', trace: short, runs: [] },
+      { policy: 'stripe', trace: long, runs: [] },
+      { policy: 'lru', trace: long, runs: [] },
       { policy: 'hibachi', trace: long, runs: [] },
-      { policy: 'hybrid-lru', trace: long, runs: [] },
+      { policy: 'stripe', trace: large, runs: [] },
       { policy: 'hibachi', trace: large, runs: [] },
     ];
     for (let round = 0; round < ROUNDS; round++) {
@@ -82,10 +83,7 @@ export async function run() {
     const endless = simulate('/dev/zero', 'hibachi');
     if (endless.refusal === undefined) throw new Error('a line with no end was not refused');
     console.log(`\nMedians of ${ROUNDS} interleaved rounds of a generated server workload in MSR format, at 64M.`);
-    console.log(
-      `hibachi runs at ${(rate(cases[1]) / WANTED_ACCESSES_PER_SECOND).toFixed(2)}× the goal of 3 million a second,`,
-    );
-    console.log(`and at ${(rate(cases[1]) / rate(cases[2])).toFixed(2)}× the rate of hybrid-lru.`);
+    console.log(`stripe runs at ${(rate(cases[1]) / rate(cases[2])).toFixed(2)}× the rate of lru.`);
     console.log(
       `Ten times the trace takes ${growth('cpuSeconds')}× the time and ${growth('peakMebibytes')}× the memory.`,
     );

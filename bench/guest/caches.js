@@ -1,68 +1,136 @@
-// Puts each cache in front of the guest's /dev/md0, and gives two scripts: `play` ends with the drain; `stop` cleans up.
+// The caches that are put in front of the guest's /dev/md0. Each gives the scripts `start`, `play`, which ends with the
+// drain, and `stop`. Their cache device is /dev/mapper/fast, a RAM disk, so that only the array's members are logged.
 import { join } from 'node:path';
 import { quoted } from '../../test/guest/harness/guest.js';
+import { MARK } from './member-log.js';
 
 /** The trace, as a fio log in the guest's /share. */
 export const LOG_NAME = 'trace.log';
-/** bcache's data follows its superblock. One stripe on, the trace's stripes are still the array's. */
+export const CACHE_MODULES = ['dm_cache', 'dm_cache_smq', 'dm_writecache'];
+
+const KIB = 1024;
 const STRIPE_SECTORS = 5120;
+const MD_THREAD = '$(grep -lx md0_raid5 /proc/[0-9]*/comm | cut -d/ -f3)';
+const ARRAY_SECTORS = '$(blockdev --getsz /dev/md0)';
+/** dm-cache keeps its metadata on a device of its own, which is not counted against it. */
+const METADATA_SECTORS = 65536;
 
-/** The first `cacheBytes` of the second NVDIMM, blank. */
-const makeCacheDevice = (cacheBytes) => `
-  grep -qx 1 /sys/block/pmem1/queue/dax || ndctl create-namespace --force --reconfig=namespace1.0 --mode=fsdax >&2
-  dd if=/dev/zero of=/dev/pmem1 bs=1M count=1 conv=fsync status=none
-  dmsetup create small --table "0 ${cacheBytes / 512} linear /dev/pmem1 0"
+const makeDevices = (cacheBytes) => `
+  modprobe brd rd_nr=1 rd_size=${cacheBytes / KIB + METADATA_SECTORS / 2}
+  dmsetup create fast --table "0 ${cacheBytes / 512} linear /dev/ram0 0"
+  dmsetup create metadata --table "0 ${METADATA_SECTORS} linear /dev/ram0 ${cacheBytes / 512}"
   dmsetup mknodes`;
-const REMOVE_CACHE_DEVICE = 'until dmsetup remove small; do sleep 0.2; done';
+const REMOVE_DEVICES = `
+  for name in fast metadata; do until dmsetup remove $name; do sleep 0.2; done; done
+  rmmod brd`;
 
-const replayOn = (device) => `
+const replayOn = (device, drain = '') => `
+  ${MARK}
   fio --name=replay --read_iolog=/share/${LOG_NAME} --replay_redirect=${device} --allow_file_create=0 \
-    --replay_no_stall=1 --direct=1 --ioengine=psync --end_fsync=1`;
+    --replay_no_stall=1 --direct=1 --ioengine=psync --end_fsync=1 --gtod_reduce=1 --disk_util=0 --scramble_buffers=0
+  ${drain}
+  ${MARK}`;
 
-function mdAlone() {
-  return { play: replayOn('/dev/md0'), stop: '' };
-}
+/** The kernel's caches keep no data in DRAM, so they get ours as more cache device. */
+const allOf = ({ dramBytes, deviceBytes }) => dramBytes + deviceBytes;
 
-/** Blocks of 512 bytes, since the traces are not aligned to more. With FUA, its default, members could merge less. */
-async function writecache(guest, cacheBytes) {
-  await guest.sh(`${makeCacheDevice(cacheBytes)}
-    dmsetup create cached --table "0 $(blockdev --getsz /dev/md0) writecache p /dev/md0 /dev/mapper/small 512 1 nofua"
-    dmsetup mknodes`);
+function mapped(cell, target, drain) {
   return {
-    play: `${replayOn('/dev/mapper/cached')}; dmsetup message cached 0 flush`,
-    stop: `dmsetup remove cached; ${REMOVE_CACHE_DEVICE}`,
+    start: `${makeDevices(allOf(cell))}
+      dmsetup create cached --table "0 ${ARRAY_SECTORS} ${target}"
+      dmsetup mknodes`,
+    play: replayOn('/dev/mapper/cached', `dmsetup status cached\n${drain}`),
+    stop: `dmsetup remove --retry cached; ${REMOVE_DEVICES}`,
   };
 }
 
-/** Its smallest buckets. It would take emulation's latency for congestion and bypass the cache, so that is off. */
-async function bcache(guest, cacheBytes) {
+/** Its documents recommend blocks of 4 KiB, which refuse a request that is not aligned to them. */
+const writecache = (options) => (cell) =>
+  mapped(
+    cell,
+    `writecache s /dev/md0 /dev/mapper/fast ${cell.isAligned ? 4096 : 512} ${options.length} ${options.join(' ')}`,
+    'dmsetup message cached 0 flush',
+  );
+
+/** The `cleaner` policy drains it. Field 14 of its status counts the dirty blocks. */
+const dmCache = (blockBytes, migrationSectors) => (cell) => {
+  const target = (policy, sectors) =>
+    `cache /dev/mapper/metadata /dev/mapper/fast /dev/md0 ${blockBytes / 512} 2 metadata2 writeback ` +
+    `${policy} 2 migration_threshold ${sectors}`;
+  return mapped(
+    cell,
+    target('smq', migrationSectors),
+    `dmsetup reload cached --table "0 ${ARRAY_SECTORS} ${target('cleaner', 2 ** 20)}"
+    dmsetup resume cached
+    until [ "$(dmsetup status cached | cut -d' ' -f14)" = 0 ]; do sleep 0.5; done`,
+  );
+};
+
+/**
+ * It refuses a device of 512 buckets or fewer, so small caches get smaller buckets than its 512 KiB. It would take
+ * emulation's latency for congestion and bypass the cache, so that is always off. Detaching drains it.
+ */
+const bcache = (tuned) => (cell) => {
   const settings = '/sys/block/md0/bcache';
-  const name = await guest.sh(`${makeCacheDevice(cacheBytes)}
-    dd if=/dev/zero of=/dev/md0 bs=1M count=1 conv=fsync status=none
-    make-bcache --writeback --data-offset ${STRIPE_SECTORS} --bucket 4k --block 512 -C /dev/mapper/small -B /dev/md0 >&2
-    echo /dev/md0 >/sys/fs/bcache/register
-    echo /dev/mapper/small >/sys/fs/bcache/register
-    echo 0 | tee ${settings}/cache/congested_{read,write}_threshold_us >&2
-    grep -q '\\[writeback]' ${settings}/cache_mode
-    basename $(readlink ${settings}/dev)`);
+  const bucketKib = Math.max(4, Math.min(512, 2 ** Math.floor(Math.log2(allOf(cell) / KIB / 1024))));
+  const tuning = Object.entries(tuned ?? {}).map(([name, value]) => `echo ${value} >${settings}/${name}`);
   return {
-    play: `${replayOn(`/dev/${name}`)}
-      echo 0 | tee ${settings}/writeback_{percent,delay}
-      echo 1 >${settings}/writeback_running
-      until grep -qx clean ${settings}/state; do sleep 0.2; done`,
+    start: `${makeDevices(allOf(cell))}
+      modprobe bcache ${tuned ? 'bch_cutoff_writeback=70 bch_cutoff_writeback_sync=90' : ''}
+      dd if=/dev/zero of=/dev/md0 bs=1M count=1 conv=fsync status=none
+      make-bcache --writeback ${tuned ? `--data-offset ${STRIPE_SECTORS}` : ''} --bucket ${bucketKib}k --block 512 \
+        -C /dev/mapper/fast -B /dev/md0
+      echo /dev/md0 >/sys/fs/bcache/register
+      echo /dev/mapper/fast >/sys/fs/bcache/register
+      until [ -e ${settings}/cache ]; do sleep 0.2; done
+      echo 0 | tee ${settings}/cache/congested_{read,write}_threshold_us
+      ${tuning.join('\n')}
+      grep -q '\\[writeback]' ${settings}/cache_mode`,
+    play: replayOn(
+      `/dev/$(basename $(readlink ${settings}/dev))`,
+      `grep . ${settings}/{dirty_data,stats_total/{cache_hits,cache_misses,bypassed}}
+      echo 0 >${settings}/writeback_percent
+      echo 1 >${settings}/detach
+      until grep -qx 'no cache' ${settings}/state; do sleep 0.5; done`,
+    ),
     stop: `
-      cache=$(realpath ${settings}/cache)
+      cache=$(echo /sys/fs/bcache/*-*-*)
       echo 1 >${settings}/stop
       echo 1 >$cache/unregister
-      while [ -e ${settings} ]; do sleep 0.2; done
-      ${REMOVE_CACHE_DEVICE}`,
+      while [ -e ${settings} ] || [ -e $cache ]; do sleep 0.2; done
+      until rmmod bcache; do sleep 0.2; done
+      ${REMOVE_DEVICES}`,
+  };
+};
+
+/**
+ * Emulated, Node computes for longer than the scheduler holds back the members' answers, so it runs in real time.
+ * md's thread goes before it, as it would on a core of its own.
+ */
+function hibachi({ dramBytes, deviceBytes }) {
+  const script = quoted(join(import.meta.dirname, 'play-through-engine.js'));
+  return {
+    start: makeDevices(deviceBytes),
+    play: `
+      echo -1 >/proc/sys/kernel/sched_rt_runtime_us
+      chrt --rr --pid 2 ${MD_THREAD}
+      chrt --rr 1 node ${script} /share/${LOG_NAME} /dev/mapper/fast ${dramBytes}`,
+    stop: `chrt --other --pid 0 ${MD_THREAD}; rm -rf /var/lib/hibachi/*; ${REMOVE_DEVICES}`,
   };
 }
 
-const ours = (policy) => (_guest, cacheBytes) => ({
-  play: `node ${quoted(join(import.meta.dirname, 'play-through-engine.js'))} /share/${LOG_NAME} ${policy} ${cacheBytes}`,
-  stop: '',
-});
+export const PEERS = ['bcache', 'dm-cache', 'dm-writecache'];
 
-export const KERNEL_CACHES = { 'dm-writecache': writecache, bcache };
-export const CACHES = { md: mdAlone, ...KERNEL_CACHES, hibachi: ours('hibachi'), stripe: ours('stripe') };
+/** A peer's defaults are in write-back mode. dm-cache has no default block size, so it has LVM's. */
+export const CACHES = {
+  none: () => ({ start: '', play: replayOn('/dev/md0'), stop: '' }),
+  bcache: bcache(false),
+  'bcache-lazy': bcache({ sequential_cutoff: 0, writeback_percent: 40 }),
+  'bcache-eager': bcache({ sequential_cutoff: 0, writeback_percent: 0, writeback_delay: 1 }),
+  'dm-cache': dmCache(64 * KIB, 2048),
+  'dm-cache-tuned': dmCache(256 * KIB, 32768),
+  'dm-writecache': writecache([]),
+  // By default it stops writing back for as long as a full cache sends writes past it.
+  'dm-writecache-tuned': writecache(['pause_writeback', 0, 'high_watermark', 90, 'low_watermark', 50]),
+  hibachi,
+};
