@@ -32,7 +32,7 @@ const SUITE = [
   'cloudPhysicsIO.csv',
 ];
 /** The emulator would take over an hour over the whole of these. */
-const PREFIXES = { 'cloudPhysicsIO.csv': 30_000 };
+const PREFIXES = { 'cloudPhysicsIO.csv': 20_000 };
 const OPTIONS = {
   logs: { type: 'string', default: join(homedir(), '.cache', 'hibachi', 'member-logs') },
   only: { type: 'string', default: Object.keys(CACHES).join(',') },
