@@ -44,7 +44,8 @@ export async function run(args) {
   const { values, positionals } = parseArgs({ args, options: OPTIONS, allowPositionals: true });
   mkdirSync(values.logs, { recursive: true });
   const cells = [];
-  for (const path of tracesFrom(positionals, SUITE)) cells.push(await readCell(path, values.limit ?? PREFIXES[basename(path)]));
+  for (const path of tracesFrom(positionals, SUITE))
+    cells.push(await readCell(path, values.limit ?? PREFIXES[basename(path)]));
   const logOf = (cell, name) => join(values.logs, `${cell.name}.${name}.log.gz`);
   const wanted = cells.flatMap((cell) => Object.keys(CACHES).map((name) => [cell, name]));
   const missing = wanted.filter(

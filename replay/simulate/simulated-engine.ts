@@ -146,10 +146,10 @@ export class SimulatedEngine {
     this.writeBatchIfDue();
   }
 
+  /** The server queues a drain's pages far faster than the array takes them, so they are sorted together. */
   drain(): void {
     for (let left = this.policy.entryLimit; this.policy.cleanNext(); left--) {
       if (!(left > 0)) throw new Error('its drain does not end: cleanNext() must return false once all is clean');
-      if (!this.options.readsGapsApart) this.writeBatchIfDue();
     }
     this.writeBatch();
   }

@@ -35,3 +35,9 @@ it.each(['server', 'zipf'])("takes under two thirds of the plain cache's time on
   const [plain, stripe] = await run(trace, ['lru', 'stripe'], 8 * MIB);
   expect(stripe.diskSeconds / plain.diskSeconds).toBeLessThan(2 / 3);
 });
+
+it('sorts a drain as a whole, as the server does, in whatever order the policy lets go', async () => {
+  const trace = generateTrace({ workload: 'uniform', readShare: 0, requests: 1000, sizeBytes: 64 * MIB });
+  const [stripe, byAge] = await run(trace, ['stripe', 'hybrid-lru'], 8 * MIB);
+  expect([byAge.pagesWrittenBack, byAge.diskSeconds]).toEqual([0, stripe.diskSeconds]);
+});

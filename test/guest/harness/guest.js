@@ -44,7 +44,6 @@ export async function bootGuest(options = {}) {
   const { disks = [], nvdimms = [], nvmes = [], memoryBytes = 2048 * MIB, modules = [], events = [] } = options;
   const { name = 'guest', cable, systemd = false } = options;
   const kernel = fetchKernel();
-  const kernelFlags = [KERNEL_FLAGS, ...(options.kernelFlags ?? [])].join(' ');
   const folder = mkdtempSync(join(tmpdir(), 'hibachi-guest-'));
   mkdirSync(join(folder, 'share', 'jobs'), { recursive: true });
   const kernelFlags = `${KERNEL_FLAGS} guest_name=${name}${systemd ? ' guest_systemd=1' : ''}`;
