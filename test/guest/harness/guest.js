@@ -46,7 +46,8 @@ export async function bootGuest(options = {}) {
   const kernel = fetchKernel();
   const folder = mkdtempSync(join(tmpdir(), 'hibachi-guest-'));
   mkdirSync(join(folder, 'share', 'jobs'), { recursive: true });
-  const kernelFlags = `${KERNEL_FLAGS} guest_name=${name}${systemd ? ' guest_systemd=1' : ''}`;
+  const ownFlags = [`guest_name=${name}`, ...(systemd ? ['guest_systemd=1'] : []), ...(options.kernelFlags ?? [])];
+  const kernelFlags = [KERNEL_FLAGS, ...ownFlags].join(' ');
   const guest = new Guest(folder, [
     ...['-kernel', kernel.image, '-initrd', buildInitramfs(kernel, folder), '-append', kernelFlags],
     ...machineFlags(folder, { disks, nvdimms, nvmes, memoryBytes }),
