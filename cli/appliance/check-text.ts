@@ -9,13 +9,13 @@ import { describeLoss, requireComplete, requireNoConflict } from '../../src/serv
 const isDamaged = ({ lost, damagedHeaders }: CheckReport): boolean => lost.length > 0 || damagedHeaders > 0;
 
 /** Every lost range: after a salvage this list is the only record of them. */
-export function checkText(report: CheckReport): string {
+export function checkText(report: CheckReport, running: boolean): string {
   const { pagesChecked, lost, damagedHeaders, mendable, conflicts, unexamined } = report;
   return [
     `Checked ${pagesChecked} dirty pages: ${isDamaged(report) ? 'some' : 'no'} data is damaged.`,
     ...lost.flatMap((ranges) => describeLoss(ranges, Infinity)),
-    ...(damagedHeaders > 0 ? [`Damaged headers: ${damagedHeaders}. Each may hide a lost page, of any volume`] : []),
-    ...mendable.map((fault) => `${fault}; the next start mends that`),
+    ...(damagedHeaders > 0 ? [`Damaged records: ${damagedHeaders}. Each may hide lost pages, of any volume`] : []),
+    ...mendable.map((fault) => `${fault}; ${running ? 'the server has mended' : 'the next start mends'} that`),
     ...conflicts.map(({ volume }) => plain(`volume ${volume} is in conflict with its array`)),
     ...unexamined.map(({ volume, problem }) => plain(`volume ${volume} was not compared with its array: ${problem}`)),
   ].join('\n');

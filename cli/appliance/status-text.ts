@@ -77,14 +77,21 @@ function volumeLines(volume: CacheStatus['volumes'][number], cache: string): Lin
 }
 
 export function statusText(cache: string, status: CacheStatus): string {
-  const { device, dirtyBytes } = status;
+  const { device, dirtyBytes, resizableToBytes } = status;
   const drain =
     status.running && status.drainSeconds ? `, about ${formatTime(status.drainSeconds * 1000)} to drain` : '';
   const incomplete = !status.running && dirtyBytes > 0 ? ': the array alone is incomplete until "hibachi flush"' : '';
+  const isHeld = !status.running && dirtyBytes === 0 && status.volumes.some(({ held }) => held);
+  const held = isHeld ? `, but held: "hibachi flush ${shellWord(cache)}" releases the array for use alone` : '';
   const head: Line[] = [
     ['Cache', `${cache} (${formatSize(status.cacheBytes)}, format ${status.formatVersion})`],
     ['Replaces', status.replaces],
     ['Replaced by', status.replacedBy && `${status.replacedBy}: use that one`],
+    [
+      'Unused',
+      resizableToBytes !== undefined &&
+        `${formatSize(resizableToBytes - status.cacheBytes)} of the device: "hibachi resize ${shellWord(cache)}" takes it`,
+    ],
     ['Driver', `${device.driver}, ${device.durable ? `durable by ${device.persistence}` : 'NOT DURABLE'}`],
     ['Array', status.cacheArray && `${status.cacheArray.device}: ${status.cacheArray.summary}`],
     [
@@ -93,8 +100,8 @@ export function statusText(cache: string, status: CacheStatus): string {
         ? `${status.phase}, pid ${status.pid}, up ${formatTime(status.uptimeSeconds * 1000)}`
         : 'not running',
     ],
-    ['Dirty', `${formatSize(dirtyBytes)}${drain}${incomplete}`],
-    ['Damage', !status.running && status.damagedHeaders > 0 && `${status.damagedHeaders} headers: run "hibachi check"`],
+    ['Dirty', `${formatSize(dirtyBytes)}${drain}${incomplete}${held}`],
+    ['Damage', !status.running && status.damagedHeaders > 0 && `${status.damagedHeaders} records: run "hibachi check"`],
     ...(status.running ? liveLines(status) : []),
     [
       'Wear',

@@ -19,9 +19,9 @@ export function register(program: Command): void {
     .option('--json', 'print one JSON document')
     .addHelpText('after', example('hibachi check cache.img'))
     .action(async (cache: string, { salvage, trust, json }: TrustFlag & { salvage?: boolean; json?: boolean }) => {
-      const onChecked = (report: CheckReport): void => {
-        if (!json) print(checkText(report));
-        else if (salvage && !report.healthy) note(checkText(report));
+      const onChecked = (report: CheckReport, running: boolean): void => {
+        if (!json) print(checkText(report, running));
+        else if (salvage && !report.healthy) note(checkText(report, running));
       };
       const result = await withProgress('Checking', (onProgress) =>
         verifyCache(cache, { ...withoutServer({ trust }), salvage, onChecked, onProgress }),

@@ -4,7 +4,7 @@ import { formatSize, parseSize } from '../../src/base/units.js';
 import { createCache } from '../../src/server/create-cache.js';
 import { addVolumeOptions, volumeFrom, type VolumeFlags } from '../appliance/volume-options.js';
 import { example, parsedBy } from '../options.js';
-import { note, plain, print, withProgress } from '../output.js';
+import { note, plain, print } from '../output.js';
 
 interface Flags extends VolumeFlags {
   size?: number;
@@ -33,9 +33,7 @@ export function register(program: Command): void {
         );
       }
       const volume = backing === undefined ? undefined : volumeFrom(backing, flags.name ?? 'default', flags);
-      const device = await withProgress('Formatting', (onProgress) =>
-        createCache(cache, { sizeBytes: size, volume, force, discardDirty, volatile, onProgress }),
-      );
+      const device = await createCache(cache, { sizeBytes: size, volume, force, discardDirty, volatile });
       const contents = volume ? `volume ${volume.name} on ${volume.backing}` : 'no volumes yet';
       print(plain(`Formatted ${cache}: ${formatSize(device.sizeBytes)}, with ${contents}.`));
       if (!device.durable) note('hibachi: the cache is not durable: it lies in memory, and a reboot erases it');

@@ -29,6 +29,7 @@ const CLAIM_FILE = z.object({
     volume: z.string(),
     held: z.boolean(),
     generation: z.int().nonnegative(),
+    cacheFailed: z.boolean().optional(),
   }),
   file: z.object({ path: z.string(), inode: z.string() }).optional(),
 });

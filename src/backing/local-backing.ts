@@ -1,4 +1,6 @@
 /** A file or block device as a `Backing`. */
+import { fstat } from 'node:fs';
+import { promisify } from 'node:util';
 import { allocateAligned } from '../linux/aligned.js';
 import { type Backing, BackingGoneError, type BackingIdentity } from '../block/backing.js';
 import { type CallOptions, type DeviceInfo, type Extent, refuseChange, refuseRange } from '../block/block-device.js';
@@ -115,6 +117,11 @@ export class LocalBacking implements Backing {
       throw new BlockError('EIO', `the kernel has taken ${subject} offline: see dmesg`);
     }
     this.info.sizeBytes = roundDown(sizeBytes, this.unitBytes);
+  }
+
+  async changeStamp(): Promise<string | undefined> {
+    if (this.handle.kind !== 'file') return undefined;
+    return String((await promisify(fstat)(this.handle.fd, { bigint: true })).ctimeNs);
   }
 
   close(): Promise<void> {

@@ -29,6 +29,8 @@ export interface Backing extends BlockDevice {
    * that connection unless it resolves. Its error is then why the backing is out of reach.
    */
   checkReconnections?(check: (found: ReadableDevice) => Promise<void>): void;
+  /** Something that any change of the content changes, where the system keeps such a thing: a file's change time. */
+  changeStamp?(): Promise<string | undefined>;
   /** Does not wait for requests that hang. */
   close(): Promise<void>;
 }

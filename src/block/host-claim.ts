@@ -11,6 +11,8 @@ export interface HostClaim {
   readonly held: boolean;
   /** Never ahead of the cache's own, unless that cache is an old copy. */
   readonly generation: number;
+  /** The cache device failed, so it could not record what was written to the backing afterwards. */
+  readonly cacheFailed?: boolean;
 }
 
 /** The claims of one host, by backing. Calls reject with a `HibachiError` that names the cause and the next step. */

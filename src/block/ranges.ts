@@ -1,5 +1,5 @@
 import { PAGE_BYTES } from './page.js';
-import { eachStretch, maskBytes } from './sectors.js';
+import { ALL_SECTORS, eachStretch, maskBytes } from './sectors.js';
 
 export interface ByteRange {
   readonly offsetBytes: number;
@@ -19,7 +19,7 @@ const MAX_PAGES = 2 ** 20;
 /** Gathers sectors of pages, in any order, into byte ranges for a report. */
 export class RangeList {
   bytes = 0;
-  private readonly pages: [page: number, mask: number][] = [];
+  private readonly pages: [page: number, mask: number, count?: number][] = [];
 
   constructor(private readonly maxRanges = MAX_RANGES) {}
 
@@ -29,13 +29,22 @@ export class RangeList {
     return this;
   }
 
+  /** Whole pages, however many. */
+  addPages(firstPage: number, count: number): this {
+    this.bytes += count * PAGE_BYTES;
+    this.pages.push([firstPage, ALL_SECTORS, count]);
+    return this;
+  }
+
   ranges(): ByteRange[] {
     const ranges: { offsetBytes: number; lengthBytes: number }[] = [];
-    for (const [page, mask] of this.pages.sort(([a], [b]) => a - b)) {
+    for (const [page, mask, count = 1] of this.pages.sort(([a], [b]) => a - b)) {
       eachStretch(mask, (from, to) => {
         const [offsetBytes, last] = [page * PAGE_BYTES + from, ranges.at(-1)];
-        if (last && last.offsetBytes + last.lengthBytes === offsetBytes) last.lengthBytes += to - from;
-        else ranges.push({ offsetBytes, lengthBytes: to - from });
+        const endBytes = (page + count - 1) * PAGE_BYTES + to;
+        if (!last || last.offsetBytes + last.lengthBytes < offsetBytes)
+          ranges.push({ offsetBytes, lengthBytes: endBytes - offsetBytes });
+        else last.lengthBytes = Math.max(last.lengthBytes, endBytes - last.offsetBytes);
       });
       if (ranges.length > this.maxRanges) return ranges.slice(0, this.maxRanges);
     }

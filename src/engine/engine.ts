@@ -58,7 +58,7 @@ import type { Service } from './volumes/service.js';
 import { SERVICE_TUNING, type Tuning } from './volumes/settings.js';
 import { type OpenBacking, VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
-import { listHotPages, warmUp } from './volumes/warm-list.js';
+import { listCleanPages, listHotPages, NO_LIST, warmUp } from './volumes/warm-list.js';
 
 const MAX_DRAM_BYTES = 2 * 2 ** 40;
 const SPARE_BUFFER_BYTES = 64 * 2 ** 20;
@@ -89,7 +89,7 @@ export interface EngineOptions {
   readonly onProgress?: (fraction: number) => void;
   /** @internal */
   readonly tuning?: Tuning;
-  /** @internal Starts although some headers name no page. */
+  /** @internal Starts although some records are beyond reading. */
   readonly salvage?: boolean;
 }
 
@@ -151,6 +151,7 @@ export class Engine implements Management {
       },
       failed({ message }) {
         log.error({}, `${message}. Writes and flushes fail from now on, and what can be read is being drained`);
+        for (const { ownership } of volumes.served()) void ownership.claimCacheFailure();
       },
     });
     const placement: Placement = new Placement(
@@ -169,7 +170,7 @@ export class Engine implements Management {
       },
       settingsInForce(settings.texts()),
     );
-    const volumes = new VolumeSet({
+    const volumes: VolumeSet = new VolumeSet({
       store,
       placement,
       scratch,
@@ -179,11 +180,26 @@ export class Engine implements Management {
       timeoutMs,
       byIndex,
       openBacking,
-      ownership: { catalog, claims, cachePath: options.cachePath ?? 'a cache', edgeBytes: tuning.edgeBytes, log },
+      ownership: {
+        catalog,
+        cacheHealth: store.health,
+        claims,
+        cachePath: options.cachePath ?? 'a cache',
+        edgeBytes: tuning.edgeBytes,
+        log,
+      },
       settingsOf: (record) => settings.forVolume(record),
       onRest: () => housekeeping.reclaimSoon(),
     });
-    const housekeeping = new Housekeeping({ store, placement, volumes, settings: () => settings.current, clock, log });
+    const housekeeping = new Housekeeping({
+      store,
+      placement,
+      volumes,
+      settings: () => settings.current,
+      clock,
+      log,
+      scrubPauseMs: tuning.scrubPauseMs,
+    });
     [this.store, this.placement, this.volumes, this.housekeeping] = [store, placement, volumes, housekeeping];
     [this.settings, this.log, this.clock] = [settings, log, clock];
   }
@@ -277,14 +293,34 @@ export class Engine implements Management {
   }
 
   async verify(): Promise<CheckReport> {
-    const { pagesChecked, lost } = await this.store.verify();
+    const { pagesChecked, lost, mended = [] } = await this.store.verify();
     const problems = (inConflict: boolean): CheckReport['conflicts'] =>
       this.volumes.all.flatMap(({ name, refusal }) =>
         refusal && refusal instanceof ConflictError === inConflict ? { volume: name, problem: refusal.message } : [],
       );
     const [conflicts, unexamined] = [problems(true), problems(false)];
     const healthy = lost.length === 0 && conflicts.length === 0;
-    return { ...this.status(), damagedHeaders: 0, healthy, pagesChecked, lost, mendable: [], conflicts, unexamined };
+    return {
+      ...this.status(),
+      damagedHeaders: 0,
+      healthy,
+      pagesChecked,
+      lost,
+      mendable: mended,
+      conflicts,
+      unexamined,
+    };
+  }
+
+  async resize(sizeBytes?: number): Promise<void> {
+    await this.exclusively(async () => {
+      const { budget } = this.store;
+      await this.store.resize(sizeBytes);
+      if (this.store.budget === budget) return;
+      // A policy allocates for its size when it is created.
+      await this.switchPolicy();
+      this.applySettings();
+    });
   }
 
   /** @internal Drains, and then gives up what is damaged if all else has left. Close the engine next. */
@@ -321,6 +357,12 @@ export class Engine implements Management {
     const { trust, background = true } = this.options;
     if (typeof trust === 'object') Object.keys(trust).forEach((name) => volumes.named(name));
     this.applySettings();
+    const warms = background && this.settings.current['warm-restart'] === 'on';
+    const lists = new Map<number, Buffer>();
+    for (const { pages, record, isHeld } of warms ? volumes.all : []) {
+      // Opening a released volume drops its clean pages, so they are read again.
+      lists.set(pages.index, Buffer.concat([record.warmList, isHeld ? NO_LIST : await listCleanPages(pages)]));
+    }
     const isUnnamed = typeof trust === 'string';
     const opened = volumes.all.map((volume) => volumes.reopen(volume, this.trustNamed(volume.name, trust), isUnnamed));
     // One array that hangs must not keep the others from being served.
@@ -334,10 +376,8 @@ export class Engine implements Management {
     }
     if (!background) return;
     this.housekeeping.start();
-    const lists = new Map(volumes.all.map(({ pages, record }) => [pages.index, record.warmList]));
-    if (this.settings.current['warm-restart'] === 'on') this.warm(lists);
-    // The catalog is saved often while hosts write, and must not carry the lists along each time.
-    for (const { record } of volumes.all) record.warmList = Buffer.alloc(0);
+    this.warm(lists);
+    if (!warms) for (const { record } of volumes.all) record.warmList = NO_LIST;
   }
 
   private async shutDown(): Promise<void> {
@@ -361,7 +401,7 @@ export class Engine implements Management {
     await store.settle();
     if (background && this.settings.current['warm-restart'] === 'on') {
       const lists = await listHotPages(this.placement, store.catalog.spareBytes);
-      for (const { pages, record } of served) record.warmList = lists.get(pages.index) ?? Buffer.alloc(0);
+      for (const { pages, record } of served) record.warmList = lists.get(pages.index) ?? NO_LIST;
     }
     const leave = (volume: (typeof served)[number], index: number): Promise<void> => {
       const mayRelease = !hold && (background || !volume.heldFromBefore) && flushes[index].status === 'fulfilled';
@@ -435,8 +475,9 @@ export class Engine implements Management {
   private async switchPolicy(): Promise<void> {
     const { placement } = this;
     const lists = await listHotPages(placement, this.store.catalog.spareBytes);
-    await placement.replacePolicy(settingsInForce(this.settings.texts()));
+    placement.replacePolicy(settingsInForce(this.settings.texts()));
     for (const { pages } of this.volumes.served()) await placement.restoreHeld(pages);
+    for (const { pages } of this.volumes.served()) await placement.restoreStored(pages);
     this.warm(lists);
   }
 

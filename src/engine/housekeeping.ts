@@ -9,9 +9,11 @@ import type { Placement } from './memory/placement.js';
 import { MODES } from './requests/writer.js';
 import type { EngineSettings } from './settings.js';
 import type { Service } from './volumes/service.js';
+import { DAY_MS } from './volumes/settings.js';
 import { shareBuffer } from './volumes/shares.js';
 import type { VolumeSet } from './volumes/volume-set.js';
 import type { Volume } from './volumes/volume.js';
+import { WarmListKeeper } from './volumes/warm-list.js';
 
 const TICK_MS = 100;
 /** Bounds what a power cut takes of unflushed writes, and the data that recovery has to read. */
@@ -22,11 +24,17 @@ const PROBE_EVERY_TICKS = 10;
 /** While anything is written, the generation rises this often. */
 const CHECKPOINT_TICKS = 30;
 const GATHER_EVERY_TICKS = 50;
+/** A volume that is missing for this long gives its clean pages' room to the others. */
+const MISSING_TICKS = 600;
+/** The scrub reads about a MiB at each step. */
+const SCRUB_PAUSES_MS = { first: 60_000, step: 1000, pass: DAY_MS };
 /** Small, so that a host that wakes finds the array free at once. */
 const IDLE_STEP_PAGES = 256;
 /** Writes wait at `max-dirty` itself. Cleaning starts at this share of it, so that they seldom reach it. */
 const CLEAN_FROM_SHARE = 0.75;
 const RELEASE_PER_TICK = 2 * PAGES_PER_TURN;
+
+type Job = 'probe' | 'gather' | 'clean' | 'record' | 'stamp' | 'drop' | 'list' | 'scrub';
 
 /** What is remembered of a volume from tick to tick. Ticks are counted: a process that was stopped has seen nothing. */
 class Watch {
@@ -37,7 +45,7 @@ class Watch {
   lingeringTicks = 0;
   holdingTicks = 0;
   lastCheckpointTick = -Infinity;
-  readonly running = new Set<'probe' | 'gather' | 'clean'>();
+  readonly running = new Set<Job>();
 }
 
 export interface HousekeepingOptions {
@@ -47,6 +55,8 @@ export interface HousekeepingOptions {
   readonly settings: () => EngineSettings;
   readonly clock: Clock;
   readonly log: Log;
+  /** Overrides every pause of the scrub. */
+  readonly scrubPauseMs?: number;
 }
 
 export class Housekeeping {
@@ -55,8 +65,16 @@ export class Housekeeping {
   private stopped = false;
   private reclaimPlanned = false;
   private readonly watches = new WeakMap<Service, Watch>();
+  /** For the jobs that belong to no served volume. */
+  private readonly cacheWatch = new Watch();
+  private readonly warmLists: WarmListKeeper;
+  private scrubAtMs: number;
 
-  constructor(private readonly options: HousekeepingOptions) {}
+  constructor(private readonly options: HousekeepingOptions) {
+    const { placement, store, clock, scrubPauseMs } = options;
+    this.warmLists = new WarmListKeeper(placement, store.catalog, clock);
+    this.scrubAtMs = clock.nowMs() + (scrubPauseMs ?? SCRUB_PAUSES_MS.first);
+  }
 
   start(): void {
     this.stopTimer = this.options.clock.after(TICK_MS, () => {
@@ -133,7 +151,27 @@ export class Housekeeping {
     placement.makeRoomForSegments();
     this.stayUnderMaxDirty();
     if (this.ticks % PROBE_EVERY_TICKS === 0) for (const volume of volumes.all) void volumes.reopen(volume);
+    if (!store.health.failure) this.watchCache();
     this.reclaimSoon();
+  }
+
+  private watchCache(): void {
+    const { volumes, settings, clock } = this.options;
+    const { cacheWatch } = this;
+    if (clock.nowMs() >= this.scrubAtMs) this.once(cacheWatch, 'scrub', undefined, () => this.scrub());
+    if (this.ticks % PROBE_EVERY_TICKS !== 0) return;
+    if (settings()['warm-restart'] === 'on') {
+      this.once(cacheWatch, 'list', undefined, () => this.warmLists.look(volumes.served()));
+    }
+    const missing = volumes.all.find(({ service, pages }) => !service && pages.cleanPages > 0);
+    if (missing && this.ticks >= MISSING_TICKS) this.once(cacheWatch, 'drop', missing, () => missing.pages.dropClean());
+  }
+
+  private async scrub(): Promise<void> {
+    const { store, clock, log, scrubPauseMs } = this.options;
+    const { finished, mended } = await store.scrub();
+    for (const fault of mended) log.warn({}, `on the cache device, ${fault}; that is mended, and no data was lost`);
+    this.scrubAtMs = clock.nowMs() + (scrubPauseMs ?? SCRUB_PAUSES_MS[finished ? 'pass' : 'step']);
   }
 
   private releaseDuePages({ pages, settings, ownLimitPages }: Volume, { writeBack }: Service, watch: Watch): void {
@@ -158,6 +196,8 @@ export class Housekeeping {
       writeBack.writeQueued();
     }
 
+    // Zeroes from before the start have nobody else to wake it.
+    if (pages.zeroPages > 0) writeBack.wake();
     watch.lingeringTicks = !writeBack.busy && pages.queuedPages > 0 ? watch.lingeringTicks + 1 : 0;
     if (watch.lingeringTicks >= LINGER_TICKS) writeBack.writeQueued();
   }
@@ -168,6 +208,11 @@ export class Housekeeping {
     if (store.health.failure || service.hidden || service.array.gone) return;
     if (this.ticks % GATHER_EVERY_TICKS === 0 && !volume.pages.stuck) {
       this.once(watch, 'gather', volume, () => volumes.gatherWitnesses(volume, service, false));
+      this.once(watch, 'stamp', volume, () => service.array.takeStamp(false));
+    }
+    // Just ahead of a commit, which then covers the records.
+    if ((this.ticks + 2) % COMMIT_EVERY_TICKS === 0 && volume.pages.hasUnrecordedClean) {
+      this.once(watch, 'record', volume, () => service.recordClean());
     }
     if (this.ticks - watch.lastCheckpointTick >= CHECKPOINT_TICKS && volume.ownership.checkpoint()) {
       watch.lastCheckpointTick = this.ticks;
@@ -205,17 +250,17 @@ export class Housekeeping {
   }
 
   /** Starts a job, unless the last one of its kind is still running. */
-  private once(watch: Watch, job: 'probe' | 'gather' | 'clean', { name }: Volume, work: () => Promise<void>): void {
+  private once(watch: Watch, job: Job, volume: Volume | undefined, work: () => Promise<void>): void {
     if (watch.running.has(job)) return;
     watch.running.add(job);
     work()
-      .catch((error) => this.options.log.debug({ volume: name, job }, messageOf(error)))
+      .catch((error) => this.options.log.debug({ volume: volume?.name, job }, messageOf(error)))
       .then(() => watch.running.delete(job), ignore);
   }
 }
 
 /** Pages that take room in the store, and that the policy cannot get rid of. */
 function stuckPagesOf({ service, pages }: Volume): number {
-  if (!service) return pages.dirtyPages;
+  if (!service) return pages.dirtyPages + pages.cleanPages;
   return pages.stuck ? pages.dirtyPages - pages.heldPages : pages.damagedPages;
 }

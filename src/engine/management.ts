@@ -26,7 +26,7 @@ export interface StoredVolumeStatus extends ScsiIdentity {
   readonly readOnly: boolean;
   /** Only an array that is not held may be used without the cache. */
   readonly held: boolean;
-  /** Whole pages that the array lacks, wholly or in part. */
+  /** Whole pages that the array lacks, wholly or in part, with those that were zeroed or trimmed. */
   readonly dirtyBytes: number;
   /** The volume's own stored settings. */
   readonly settings: SettingTexts;
@@ -35,6 +35,8 @@ export interface StoredVolumeStatus extends ScsiIdentity {
 export interface StoredStatus {
   readonly formatVersion: number;
   readonly cacheBytes: number;
+  /** The size that `resize` would give it, if the device has room to spare. */
+  readonly resizableToBytes?: number;
   readonly device: DriverInfo;
   readonly dirtyBytes: number;
   /** Since the cache was formatted. */
@@ -48,7 +50,7 @@ export interface StoredStatus {
 }
 
 export interface InspectedStatus extends StoredStatus {
-  /** Headers that could have named any page. With any, `dirtyBytes` may be too low, and the cache is not served. */
+  /** Records that could have named any page. With any, `dirtyBytes` may be too low, and the cache is not served. */
   readonly damagedHeaders: number;
 }
 
@@ -58,7 +60,7 @@ export interface CheckReport extends InspectedStatus {
   readonly pagesChecked: number;
   /** Every range, however many. */
   readonly lost: readonly VolumeRanges[];
-  /** Faults that cost no data, and that the next start mends. */
+  /** Faults that cost no data, which a running server has mended, and otherwise the next start will. */
   readonly mendable: readonly string[];
   /** Volumes that would not be served, because their array has moved on or is another cache's. With the ways out. */
   readonly conflicts: readonly VolumeProblem[];
@@ -112,6 +114,8 @@ export interface EngineStatus extends StoredStatus, PolicyCounters, Pick<PolicyG
   readonly cacheState: 'ok' | 'stalled' | 'failing';
   /** Set once a write or commit to the cache device has failed. */
   readonly cacheProblem?: string;
+  /** Set for ten minutes after a read of the cache device has failed. */
+  readonly cacheReadProblem?: string;
   /** Every setting in force, defaults included. */
   readonly settings: SettingTexts;
   readonly volumes: readonly VolumeStatus[];
@@ -147,8 +151,10 @@ export interface Management {
   ): Promise<FreezeReport>;
   /** Makes every freeze fail, so that a stop can drain. */
   interruptFreezes(): void;
-  /** Reads and checks every dirty page while hosts are served. Headers are read only at a start, and by `checkCache`. */
+  /** Reads and checks every record and every dirty page while hosts are served. */
   verify(): Promise<CheckReport>;
+  /** Grows the cache to this size, and a file with it; by default into all of its device. */
+  resize(sizeBytes?: number): Promise<void>;
   /** Changes a setting now, and stores it. With a volume, for that volume alone. */
   set(key: string, value: string, volume?: string): Promise<void>;
   /**

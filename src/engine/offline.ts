@@ -1,5 +1,5 @@
 /** What can be done with a cache device that no server has open. The caller closes the driver, unless it says not. */
-import { SYSTEM_CLOCK } from '../base/clock.js';
+import { type Clock, SYSTEM_CLOCK } from '../base/clock.js';
 import { messageOf } from '../base/errors.js';
 import { SILENT_LOG } from '../base/log.js';
 import { ignore } from '../base/steps.js';
@@ -15,7 +15,7 @@ import { SERVICE_TUNING } from './volumes/settings.js';
 
 const PROGRESS_EVERY_MS = 250;
 
-export interface CheckCacheOptions extends Partial<Pick<EngineOptions, 'openBacking' | 'claims'>> {
+export interface CheckCacheOptions extends Partial<Pick<EngineOptions, 'openBacking' | 'claims' | 'clock'>> {
   readonly onProgress?: (fraction: number) => void;
 }
 
@@ -30,7 +30,7 @@ export interface SalvageReport {
   readonly drain: DrainReport;
   /**
    * True if all good data is on the arrays and the damage was given up: the arrays then hold older data in the lost
-   * ranges, and in one unknown page for each damaged header. Otherwise nothing was given up.
+   * ranges, and in whatever pages the damaged records named. Otherwise nothing was given up.
    */
   readonly complete: boolean;
 }
@@ -41,13 +41,13 @@ export function isCache(driver: NvramDriver): Promise<boolean> {
 }
 
 /** Writes nothing. */
-export async function inspectCache(driver: NvramDriver): Promise<InspectedStatus> {
-  return describe(await inspectStore(driver));
+export async function inspectCache(driver: NvramDriver, clock?: Clock): Promise<InspectedStatus> {
+  return describe(await inspectStore(driver, clock));
 }
 
-/** Verifies every header and every dirty page, and with `openBacking` asks whose each array is. Writes nothing. */
+/** Verifies every record and every dirty page, and with `openBacking` asks whose each array is. Writes nothing. */
 export async function checkCache(driver: NvramDriver, options: CheckCacheOptions = {}): Promise<CheckReport> {
-  const inspection = await inspectStore(driver);
+  const inspection = await inspectStore(driver, options.clock);
   const { catalog, dirtyPages, damagedHeaders, mendable } = inspection;
   const { pagesChecked, lost } = await inspection.verify(options.onProgress);
   const [conflicts, unexamined]: VolumeProblem[][] = [[], []];
@@ -89,7 +89,7 @@ export async function planSurrender(
 /** Gets what is good off a damaged cache, and then gives up the rest, so that it can serve again. Closes the driver. */
 export async function salvageCache(options: SalvageOptions): Promise<SalvageReport> {
   const { driver, onProgress, clock = SYSTEM_CLOCK } = options;
-  const check = await checkCache(driver, { onProgress: (fraction) => onProgress?.(fraction / 2) }).catch(
+  const check = await checkCache(driver, { clock, onProgress: (fraction) => onProgress?.(fraction / 2) }).catch(
     async (error) => {
       await driver.close().catch(ignore);
       throw error;

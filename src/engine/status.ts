@@ -20,12 +20,12 @@ export function storedStatus(
   catalog: Catalog,
   volumes: readonly StoredVolumeStatus[],
 ): StoredStatus {
-  const { formatVersion, cacheBytes, device, nvramBytesWritten, driveWritesPerDay } = usage;
+  const { formatVersion, cacheBytes, resizableToBytes, device, nvramBytesWritten, driveWritesPerDay } = usage;
   const dirtyBytes = volumes.reduce((sum, volume) => sum + volume.dirtyBytes, 0);
   const settings = { ...catalog.facts.settings };
   const lineage = { replaces: catalog.facts.replaces?.path, replacedBy: catalog.facts.replacedBy?.path };
   const wear = { nvramBytesWritten, driveWritesPerDay };
-  return { formatVersion, cacheBytes, device, dirtyBytes, ...wear, settings, ...lineage, volumes };
+  return { formatVersion, cacheBytes, resizableToBytes, device, dirtyBytes, ...wear, settings, ...lineage, volumes };
 }
 
 export function engineStatus(
@@ -36,7 +36,7 @@ export function engineStatus(
 ): EngineStatus {
   const [usage, volumes] = [store.usage(), all.map(volumeStatus)];
   const { cleanPages, desiredCleanPages, obp, obpTarget } = placement.policy.gauges();
-  const { state, failure } = store.health;
+  const { state, failure, readFailure } = store.health;
   return {
     ...storedStatus(usage, store.catalog, volumes),
     ...placement.counters(),
@@ -52,6 +52,7 @@ export function engineStatus(
     drainSeconds: drainSeconds(all),
     cacheState: state === 'ok' || state === 'stalled' ? state : 'failing',
     cacheProblem: failure?.message,
+    cacheReadProblem: readFailure?.message,
     settings,
     volumes,
   };
@@ -62,7 +63,7 @@ function volumeStatus(volume: Volume): VolumeStatus {
   const lost = new RangeList();
   for (const [page, mask] of pages.lostPages) lost.add(page, mask);
   return {
-    ...storedVolumeStatus(volume.record, pages.dirtyPages),
+    ...storedVolumeStatus(volume.record, pages.unwrittenPages),
     ...volume.counters,
     ...healthOf(volume),
     claimProblem: volume.ownership.claimProblem,

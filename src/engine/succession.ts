@@ -18,7 +18,7 @@ export interface Party {
 export function handOver(old: Party, successor: Party): Promise<void> {
   return withStore(old.driver, (from) =>
     withStore(successor.driver, async (to) => {
-      const held = from.volumes.find(({ record, dirtyPages }) => record.facts.held || dirtyPages > 0);
+      const held = from.volumes.find(({ record, unwrittenPages }) => record.facts.held || unwrittenPages > 0);
       if (held) throw new HibachiError(`volume ${held.record.facts.name} is held again: run the command again`);
       if (from.volumes.length > to.catalog.maxVolumes) {
         throw new HibachiError(`${successor.path} has room for ${to.catalog.maxVolumes} volumes: use a larger cache`);

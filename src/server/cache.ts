@@ -7,7 +7,8 @@ import { VERSION } from '../base/version.js';
 import { Engine, type EngineOptions } from '../engine/engine.js';
 import type { CheckReport, DrainReport, FreezeReport } from '../engine/management.js';
 import { isCache } from '../engine/offline.js';
-import type { NvramDriver, CacheDeviceOptions } from '../store/devices.js';
+import { availableMemory } from '../linux/process.js';
+import { type CacheDeviceOptions, checkCacheSize, type NvramDriver } from '../store/devices.js';
 import { Backings, claimOptions, watchArray, type BackingsOptions } from './backings.js';
 import { startControlServer, type ControlServer } from './control/server.js';
 import { memoryNeeded, settleDram } from './dram.js';
@@ -208,9 +209,22 @@ export class Cache implements CacheService {
     this.parts.engine.interruptFreezes();
   }
 
-  /** Reads and checks every dirty page. */
+  /** Reads and checks every record and every dirty page. */
   verify(): Promise<CheckReport> {
     return this.parts.engine.verify();
+  }
+
+  async resize({ sizeBytes }: { readonly sizeBytes?: number } = {}): Promise<void> {
+    const { engine } = this.parts;
+    const { cacheBytes, resizableToBytes = cacheBytes, dramBytes } = engine.status();
+    const newBytes = sizeBytes ?? resizableToBytes;
+    if (newBytes > cacheBytes) {
+      checkCacheSize(newBytes);
+      // What this process has is not free, and its tables stand beside the larger ones for a moment.
+      const memory = availableMemory();
+      settleDram(newBytes, dramBytes, { ...memory, bytes: memory.bytes + dramBytes });
+    }
+    await engine.resize(sizeBytes);
   }
 
   set({ key, value, volume }: SetRequest): Promise<void> {

@@ -10,12 +10,12 @@ export interface CheckOptions extends Pick<CacheOptions, 'log' | 'trust'> {
   /** Drains what is good. With no server running, it then gives up what is damaged. */
   readonly salvage?: boolean;
   /** Hears what is lost before anything is given up. */
-  readonly onChecked?: (report: CheckReport) => void;
+  readonly onChecked?: (report: CheckReport, running: boolean) => void;
   readonly onProgress?: (fraction: number) => void;
 }
 
 export interface CheckResult extends CheckReport {
-  /** A running server checks its dirty pages, and not their headers, which it read at its start. */
+  /** A running server has mended what is `mendable`. */
   readonly running: boolean;
   readonly drain?: DrainReport;
   /** The damage was given up, and the cache can be served again. */
@@ -28,7 +28,7 @@ export async function verifyCache(cachePath: string, options: CheckOptions = {})
   const { server, driver } = await reachCache(cachePath, { readOnly: !salvage });
   if (server) {
     const report = await server.verify();
-    onChecked?.(report);
+    onChecked?.(report, true);
     return { ...report, running: true, drain: salvage ? await server.drain({}) : undefined, salvaged: false };
   }
   const backings = new Backings(cachePath, log);
@@ -36,10 +36,17 @@ export async function verifyCache(cachePath: string, options: CheckOptions = {})
   return withDevice(cachePath, driver, async () => {
     if (!salvage) {
       const report = await checkCache(driver, { ...ownership, onProgress });
-      onChecked?.(report);
+      onChecked?.(report, false);
       return { ...report, running: false, salvaged: false };
     }
-    const { check, drain, complete } = await salvageCache({ driver, ...ownership, trust, log, onChecked, onProgress });
+    const { check, drain, complete } = await salvageCache({
+      driver,
+      ...ownership,
+      trust,
+      log,
+      onChecked: (report) => onChecked?.(report, false),
+      onProgress,
+    });
     return { ...check, running: false, drain, salvaged: complete };
   });
 }

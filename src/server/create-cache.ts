@@ -37,7 +37,6 @@ export interface CreateCacheOptions {
   readonly discardDirty?: boolean;
   /** Accepts a cache that a reboot erases, in front of a backing that it does not. */
   readonly volatile?: boolean;
-  readonly onProgress?: (fraction: number) => void;
 }
 
 /** Makes a cache on a file or device. It never writes to the backing. */
@@ -68,7 +67,7 @@ export async function createCache(cachePath: string, options: CreateCacheOptions
   try {
     driver = await openCacheDevice(cachePath, { createBytes: sizeBytes, resizeBytes: sizeBytes });
     if (backing) await guarded(driver.info, backing);
-    await formatCache(driver, { onProgress: options.onProgress });
+    await formatCache(driver);
     await successorClaims.commit();
     if (backing) await attachFirst(driver, backing, volume, { claims, cachePath: claimedAs });
     return driver.info;

@@ -128,6 +128,10 @@ function examineCache({ path, status, redundancy, onPersistentMemory, openToOthe
         ),
     examineDax(persistence, onPersistentMemory),
   ];
+  if (status.resizableToBytes !== undefined) {
+    const finding = `the cache uses ${formatSize(status.cacheBytes)} of the ${formatSize(status.resizableToBytes)} that ${path} has`;
+    findings.push(warn('size', finding, `unless the rest is meant to stay unused: hibachi resize ${shellWord(path)}`));
+  }
   if (openToOthers) findings.push(warn('privacy', `other users can open ${path}`, `chmod 600 ${shellWord(path)}`));
   if (status.running && healthOf(status).status === 'failing') {
     const fix = 'follow the runbook in docs/durability.md';

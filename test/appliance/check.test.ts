@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
+import { crc32c } from '../../src/linux/crc32c.js';
 import { readStatus } from '../../src/server/operate.js';
-import { HEADER_BYTES, headerOffset, planLayout } from '../../src/store/format/layout.js';
+import { planLayout } from '../../src/store/format/layout.js';
 import { hibachi } from '../support/run.js';
 import { serve, succeed } from '../support/serve.js';
 import {
@@ -67,12 +68,13 @@ describe('check', () => {
   });
 
   it('is the way out when damage hides which page was lost', async () => {
-    const { cache, backing, victimAt } = await cacheWithVictim();
-    const layout = planLayout(8 * MIB);
-    overwrite(cache, headerOffset(layout, (victimAt - layout.slotsOffset) / 4096), Buffer.alloc(HEADER_BYTES, 0x5a));
+    const { cache, backing } = await cacheWithVictim();
+    const { offset, lengthBytes } = planLayout(8 * MIB).rings;
+    const recordAt = readFileSync(cache).indexOf(Buffer.from(Uint32Array.of(crc32c(VICTIM)).buffer), offset);
+    for (const at of [recordAt, recordAt + lengthBytes]) overwrite(cache, at, Buffer.alloc(4, 0x5a));
     await expectRefusal(['serve', cache], [/--salvage/], { untouched: [backing] });
     await expectRefusal(['format', cache, '--force'], [/--salvage/, /--discard-dirty/], { untouched: [cache] });
-    expect((await hibachi(['check', cache, '--salvage'])).stdout).toMatch(/damaged headers: 1/i);
+    expect((await hibachi(['check', cache, '--salvage'])).stdout).toMatch(/damaged records: 1/i);
     expectData(bytesOf(backing));
     expect(await readStatus(cache)).toMatchObject({ dirtyBytes: 0, damagedHeaders: 0 });
   });

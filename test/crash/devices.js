@@ -78,6 +78,14 @@ export class FakeDrive extends Disk {
   commit() {
     return this.flush();
   }
+
+  measure() {
+    return this.medium.sizeBytes;
+  }
+
+  async grow() {
+    this.info.sizeBytes = this.medium.sizeBytes;
+  }
 }
 
 /** Mapped NVRAM: reads and writes complete inline, and the process can die in the middle of a write. */

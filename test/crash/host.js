@@ -46,7 +46,7 @@ export class Host {
 
   async write(offset, length, zeroes, mayCancel = true) {
     const { data, answered } = this.model.beginWrite(offset, length, zeroes);
-    const options = { fua: this.random.chance(this.run.plan.flushChance) };
+    const options = { fua: this.random.chance(this.run.plan.flushChance), keepAllocated: this.random.chance(0.3) };
     if (mayCancel && this.random.chance(0.05)) {
       options.cancellation = new this.run.kit.Cancellation();
       this.world.after(this.world.latency(2), () => options.cancellation.cancel());
@@ -74,9 +74,8 @@ export class Host {
     }
   }
 
-  /** A trim is a write of zeroes that need not happen. */
   trim(offset, length) {
-    this.model.beginWrite(offset, length, true);
+    this.model.trim(offset, length);
     return this.attempt(this.device.trim(offset, length));
   }
 

@@ -4,7 +4,7 @@ import { World } from './world.js';
 
 export const PAGE = 4096;
 export const MEDIA = ['pmem', 'mapped file', 'drive 512', 'drive 4096'];
-const TUNING = { edgeBytes: 2 * PAGE, bufferedZeroBytes: PAGE, streamUnitBytes: 3 * PAGE, segmentPages: 2 };
+export const TUNING = { edgeBytes: 2 * PAGE, bufferedZeroBytes: PAGE, streamUnitBytes: 3 * PAGE, segmentPages: 2 };
 
 /** A cache device and arrays, and the process that uses them, which can be killed or lose its power. */
 export class Machine {

@@ -1,8 +1,9 @@
 const PAGE = 4096;
 
-/** Sparse bytes. */
+/** Sparse bytes. A copy shares its pages until they are written. */
 export class Bytes {
   pages = new Map();
+  unshared = new Set();
 
   read(offset, into) {
     this.each(offset, into.length, (page, at, done, length) => {
@@ -15,14 +16,16 @@ export class Bytes {
 
   write(offset, data) {
     this.each(offset, data.length, (page, at, done, length) => {
-      if (!this.pages.has(page)) this.pages.set(page, new Uint8Array(PAGE));
+      if (!this.unshared.has(page)) this.pages.set(page, this.pages.get(page)?.slice() ?? new Uint8Array(PAGE));
+      this.unshared.add(page);
       this.pages.get(page).set(data.subarray(done, done + length), at);
     });
   }
 
   copy() {
     const copy = new Bytes();
-    for (const [page, bytes] of this.pages) copy.pages.set(page, bytes.slice());
+    copy.pages = new Map(this.pages);
+    this.unshared.clear();
     return copy;
   }
 
@@ -80,17 +83,25 @@ export class Medium {
     for (const write of this.unflushed) write.completed = true;
   }
 
-  cutPower(random) {
-    const keepChance = random.pick([0, 0.3, 0.5, 0.8]);
+  /** What a power cut might leave. */
+  afterPowerCut(random) {
+    const [left, keepChance] = [this.durable.copy(), random.pick([0, 0.3, 0.5, 0.8])];
     for (const { offset, data } of this.unflushed) {
       if (!random.chance(0.3)) {
-        if (random.chance(keepChance)) this.durable.write(offset, data);
+        if (random.chance(keepChance)) left.write(offset, data);
         continue;
       }
+      const torn = left.read(offset, new Uint8Array(data.length));
       for (let at = 0; at < data.length; at += this.atomBytes) {
-        if (random.uint32() % 2) this.durable.write(offset + at, data.subarray(at, at + this.atomBytes));
+        if (random.uint32() % 2) for (let byte = at; byte < at + this.atomBytes; byte++) torn[byte] = data[byte];
       }
+      left.write(offset, torn);
     }
+    return left;
+  }
+
+  cutPower(random) {
+    this.durable = this.afterPowerCut(random);
     this.unflushed = [];
     this.forgetDropped();
   }

@@ -3,6 +3,8 @@
 
 const SECTOR = 512;
 const ZEROES = 0;
+/** After a trim, a sector may hold anything that it ever held. */
+const TRIMMED = -1;
 let lastStamp = 0;
 
 export class Model {
@@ -30,6 +32,10 @@ export class Model {
     return { data: new Uint8Array(words.buffer), answered };
   }
 
+  trim(offset, length) {
+    this.each(offset, length, (sector) => sector.stamps.push(TRIMMED));
+  }
+
   /** Gives the function to call if the flush succeeds. */
   beginFlush() {
     const floors = [...this.sectors.values()].map((sector) => [sector, sector.answered]);
@@ -44,6 +50,7 @@ export class Model {
       floors.slice(0, bytes.length / SECTOR).forEach(([sector, floor], index) => {
         const stamp = stampOf(words.subarray(index * 128, (index + 1) * 128), sector.tag);
         const place = sector.stamps.lastIndexOf(stamp);
+        if (sector.stamps.lastIndexOf(TRIMMED) >= floor && !Number.isNaN(stamp)) return;
         if (place < floor) {
           const age = place < 0 ? 'bytes that were never written there' : `write ${place}, older than write ${floor}`;
           throw new Error(`${what} of ${this.name} at byte ${offset + index * SECTOR} found ${age}`);

@@ -6,8 +6,9 @@ const hot = { profile: 'hot' };
 const direct = { profile: 'direct' };
 const operator = { profile: 'operator' };
 const arrayFaults = { profile: 'array faults' };
-const twice = (first) => ({ profile: 'hot', inRecovery: first, flushChance: 0.1 });
-const churning = { profile: 'rewrites', media: 'mapped file', slots: 20 };
+const store = { profile: 'store' };
+const converting = { ...store, converts: true, slots: 300, requests: 0 };
+const cleanOnDevice = { dramPages: 1, slots: 40, pages: 12, settings: { mode: 'write-through', obp: 'off' } };
 const unidentified = { identified: false };
 
 const nothing = () => async () => undefined;
@@ -15,7 +16,12 @@ const always = (value) => () => () => value;
 
 /** The module that exports each owner of a rule. */
 export const OWNERS = {
-  Committer: 'store/space/committer',
+  Journal: 'store/journal/journal',
+  Conversion: 'store/convert/conversion',
+  Retirement: 'store/space/retirement',
+  CleanSet: 'store/pages/clean-set',
+  Compactor: 'store/pages/compactor',
+  SlotStore: 'store/pages/slot-store',
   Recovery: 'store/space/recovery',
   RecordStore: 'store/format/record-store',
   FORMAT_STEPS: 'store/format/format',
@@ -23,6 +29,8 @@ export const OWNERS = {
   Engine: 'engine/engine',
   ArrayPort: 'engine/array/array-port',
   Batch: 'engine/array/batch',
+  WriteBack: 'engine/array/write-back',
+  ZeroPass: 'engine/array/zeroes',
   CleanPages: 'engine/memory/clean-pages',
   Ownership: 'engine/ownership/ownership',
   Witnesses: 'engine/ownership/witnesses',
@@ -36,9 +44,18 @@ export const OWNERS = {
 
 /** By name: `[method, plan, break]`. `break` gets the real method and gives the faulty one; by default it does nothing. */
 export const RULES = {
-  "a flush's commit": ['Committer.commitDevice', hot],
-  "recovery's commit of what it read": ['Recovery.commitWhatWasRead', twice('kill')],
-  "recovery's commit before the mark": ['Recovery.commitBeforeMark', twice('power')],
+  "a flush's commit": ['Journal.commitDevice', hot],
+  'records before anchors: the commit of the records': ['Journal.commitRecords', store],
+  'records before anchors: the commit of the anchors': ['Journal.commitAnchors', store],
+  "recovery's commit of what it read": ['Recovery.commitWhatWasRead', { ...store, slots: 64, requests: 30 }],
+  "recovery's commit before the mark": ['Recovery.commitBeforeMark', store],
+  "recovery's commit of the anchors": ['Recovery.commitAnchors', store],
+  "a conversion's commit of what it read": ['Conversion.commitWhatWasRead', converting],
+  "a conversion's commit before the version": ['Conversion.commitBeforeVersion', converting],
+  'the version rises before a header is overwritten': ['Conversion.raiseVersion', converting],
+  "a conversion's commit of its blocks": ['Conversion.commitBlocks', converting],
+  "a conversion's commit of its progress": ['Conversion.commitProgress', converting],
+  'the array flush after zeroes': ['ZeroPass.flushArray', hot],
   'the commit between the two superblocks': ['RecordStore.commitCopy', hot],
   "format's commit after wiping the superblocks": ['FORMAT_STEPS.commitWipe', { profile: 'format' }],
   "format's commit before the superblocks": ['FORMAT_STEPS.commitBeforeSuperblocks', { profile: 'format' }],
@@ -56,39 +73,73 @@ export const RULES = {
   'the commit that says "held"': ['Ownership.commitHeld', { profile: 'bare', ...unidentified }],
   'the claim on the host': ['Ownership.writeClaim', { profile: 'old copy' }],
 
-  'replacement first: a header outlasts the commit of its successor': [
-    'Committer.retireSuperseded',
-    { ...hot, media: 'pmem' },
+  'answers in order': ['Journal.firstWithoutData', { ...store, media: 'drive 512', clients: 8 }, always(Infinity)],
+  'rings take turns: one write at a time to each': [
+    'Journal.pump',
+    { ...store, media: 'drive 512', clients: 8 },
     (real) =>
-      function (slot) {
-        this.clearHeader(slot);
-        real.call(this, slot);
+      function () {
+        if (this.sent < Math.min(this.wanted, this.limit)) this.rings[this.turn].busy = false;
+        real.call(this);
       },
   ],
-  'replacement first: a slot is used again only once its clearing is durable': [
-    'Committer.tidy',
-    hot,
-    (real) =>
-      async function (...args) {
-        await real.apply(this, args);
-        for (const slot of this.cleared.splice(0)) {
-          this.retiring--;
-          this.hooks.gone(slot);
-        }
+  'records before anchors: both rings have them': [
+    'Journal.writeTwice',
+    store,
+    () =>
+      async function () {
+        await this.write();
       },
   ],
-  'oldest first: the newest header waits for older ones': ['Committer.isLastOfItsPage', churning, always(false)],
-  'oldest first: a written header goes before its written successor': [
-    'Committer.isLastOfItsPage',
-    churning,
+  'the tail stays a whole lap behind': [
+    'Journal.tailFor',
+    { ...store, slots: 64 },
+    () =>
+      function (mark) {
+        return this.checkpoint.milestones.lastUpTo(mark);
+      },
+  ],
+  'the checkpoint restates zeroes': ['SlotStore.restateZeroes', store],
+  'reuse when safe': ['Retirement.isSafe', store, always(true)],
+  'a move loses to a newer write': [
+    'Compactor.isUnchanged',
+    { ...store, media: 'drive 512', slots: 40, pages: 24, clients: 8, resizes: false },
     always(true),
   ],
-  'the mark stays below a write in flight': ['Committer.started', { ...hot, media: 'drive 512', clients: 8 }],
-  'recovery first: stale headers are cleared': ['Recovery.clearHeaders', hot],
-  'recovery first: sequence numbers resume above all headers': [
-    'Recovery.resumeAbove',
-    hot,
-    () => (highest) => highest,
+  'flushed before listed': ['CleanSet.flushFirst', store],
+  "flushed before listed: the array's part": ['ArrayPort.noteUnflushedChange', { ...direct, ...cleanOnDevice }],
+  'flushed before listed: not while the array changes': [
+    'CleanSet.isChanging',
+    { ...store, pages: 3, clients: 8 },
+    always(false),
+  ],
+  'revoked before changed: around the store': ['CleanSet.revokeFirst', store],
+  'revoked before changed: by write-back': ['SlotVolume.revokeBeforePages', store],
+  'revoked before changed: by zeroes': ['SlotVolume.revokeBeforeZeroes', store],
+  'revoked before changed: pages that were evicted': [
+    'SlotStore.invalidate',
+    store,
+    (real) =>
+      function (key) {
+        const log = this.volumes.find(({ firstKey }) => key >= firstKey && key - firstKey < 2 ** 20).log;
+        log.noteRevoked = () => undefined;
+        real.call(this, key);
+        delete log.noteRevoked;
+      },
+  ],
+  'zeroes first': ['SlotVolume.liesOverZeroes', store, always(false)],
+  'the array changes again only once its zeroes are known to be written': ['SlotVolume.holdBackChanges', store],
+  'a drain writes the zeroes that overtook its pages': [
+    'WriteBack.writeZeroesThatOvertook',
+    { ...hot, drains: true, clients: 8 },
+  ],
+  'clean pages in doubt are dropped before the hold': ['VolumeSet.dropDoubtfulPages', { profile: 'released' }],
+  'recovery first: what lies past the prefix is erased': ['Recovery.mendAndErase', store],
+  'a conversion clears the headers that do not count': ['Conversion.clearHeaders', converting],
+  'a conversion overwrites only headers that are done with': ['Conversion.blocksThatFit', converting, always(Infinity)],
+  'a conversion goes on only with both superblocks at the new version': [
+    'Conversion.levelSuperblocks',
+    { ...converting, media: 'drive 512' },
   ],
   'no way around a recorded page': ['Writer.recordedIn', direct, () => (_, endKey) => ({ keys: [], endKey })],
   'writes wait for the changes that they overlap': ['VolumeDevice.overlapsNoChange', direct, always(true)],

@@ -4,7 +4,7 @@ import { livePolicies, MODES } from './plan.js';
 export async function operate(run, engine) {
   const { random, machine } = run;
   const { world } = machine;
-  const operations = { set, drain, detach, attach, grow, saveState };
+  const operations = { set, drain, detach, attach, grow, resize, saveState };
   for (let step = 0; step < 4 && !world.dead; step++) {
     await world.sleep(world.latency(20));
     await operations[random.pick(run.plan.operations ?? ['set', 'set', ...Object.keys(operations)])](
@@ -54,6 +54,11 @@ async function grow(run, engine, world) {
   await change(world, volume, 'sizeBytes', sizeBytes, async () => {
     while (!world.dead && engine.exports.find(volume.name).device.info.sizeBytes < sizeBytes) await world.sleep(200);
   });
+}
+
+async function resize({ machine, random }, engine) {
+  machine.nvram.sizeBytes += (8 + random.below(30)) * 4096;
+  await engine.resize();
 }
 
 export async function drain(run, engine, world, mayCancel = true) {

@@ -4,7 +4,7 @@ export const MODES = ['write-back', 'write-through', 'write-around', 'pass-throu
 
 /** What goes wrong besides the crashes, or what the operator does meanwhile. */
 export const PROFILES = ['plain', 'hot', 'direct', 'operator', 'array faults', 'cache faults', 'damage'];
-const STORIES = ['format', 'bare', 'old copy', 'rewrites'];
+const STORIES = ['format', 'bare', 'old copy', 'rewrites', 'released'];
 
 export function livePolicies(kit) {
   return kit.POLICIES.filter((policy) => !policy.simulatorOnly).map((policy) => policy.name);
@@ -13,7 +13,8 @@ export function livePolicies(kit) {
 /** Everything about a run that its seed decides. */
 export function planRun(kit, seed, overrides = {}) {
   const random = new kit.Random(seed);
-  const profile = overrides.profile ?? (seed % 20 === 0 ? STORIES[(seed / 20) % 4] : PROFILES[seed % PROFILES.length]);
+  const profile =
+    overrides.profile ?? (seed % 20 === 0 ? STORIES[(seed / 20) % STORIES.length] : PROFILES[seed % PROFILES.length]);
   const settings = { policy: random.pick(livePolicies(kit)), obp: random.pick(['off', 'auto']) };
   settings['write-timeout'] = profile === 'array faults' ? '5s' : '60s';
   if (profile === 'direct') settings.mode = random.pick(MODES);
@@ -39,6 +40,9 @@ export function planRun(kit, seed, overrides = {}) {
     /** An operator asks for one drain and flush after another while the hosts work. */
     drains: ['plain', 'hot'].includes(profile) && random.chance(0.3),
     slowCommits: random.chance(0.3),
+    /** A stop keeps the volumes held. */
+    hold: random.chance(0.5),
+    scrubPauseMs: random.pick([0, 60_000]),
     profile,
     settings,
     media: random.pick(MEDIA),

@@ -1,7 +1,7 @@
 // One run: several lives of the real engine on fake devices, each ended by a crash and checked by the next. The last
 // life heals the devices and must drain everything.
 import { Host } from './host.js';
-import { Machine, PAGE } from './machine.js';
+import { Machine, PAGE, TUNING } from './machine.js';
 import { Model } from './model.js';
 import { never } from './world.js';
 import { attach, drain, operate } from './operator.js';
@@ -74,7 +74,7 @@ export class Run {
     const { world } = machine;
     // Damage to the last commit may pass as a torn write, so a life that takes damage is not cut short.
     if (plan.profile === 'damage') world.crashAt = Infinity;
-    const engine = await this.recover();
+    const engine = await this.recover(plan.hold);
     if (!works) return;
     this.injectFaults(world);
     let left = plan.requests;
@@ -95,6 +95,16 @@ export class Run {
       await Promise.all(drains);
     };
     const drains = [];
+    // The engine does this every two seconds, which few lives last.
+    const recorder = async () => {
+      for (; left > 0 && !world.dead && world.now < 1000; await world.sleep(world.latency(10))) {
+        await random
+          .pick(engine.volumes.served())
+          ?.service.recordClean()
+          .catch(() => undefined);
+      }
+    };
+    void recorder();
     await Promise.all([...clients, plan.drains && drainer(), plan.profile === 'operator' && operate(this, engine)]);
     if (!this.faulty && !this.damaged && random.chance(0.5)) await drain(this, engine, world);
     const covered = this.volumes.map(({ model }) => model.beginFlush());
@@ -106,20 +116,50 @@ export class Run {
     }
   }
 
-  async recover() {
+  async recover(hold) {
     const { machine, plan } = this;
     const { world } = machine;
     this.heal();
     // A cache device that has failed cannot record what is drained to its witnesses.
-    const trust = this.cacheFailed ? Object.fromEntries(this.volumes.map(({ name }) => [name, 'cache'])) : undefined;
-    const before = plan.profile === 'operator' ? await this.kit.inspectCache(machine.driver()) : undefined;
-    const engine = await machine.open({ settings: plan.settings, dramBytes: plan.dramPages * PAGE, trust });
+    const conflicts = this.cacheFailed ? await this.findConflicts() : [];
+    const trust = Object.fromEntries(conflicts.map(({ volume }) => [volume, 'cache']));
+    const before =
+      plan.profile === 'operator' ? await this.kit.inspectCache(machine.driver(), machine.world) : undefined;
+    const tuning = { ...TUNING, zeroPiecePages: 2, scrubPauseMs: plan.scrubPauseMs };
+    const engine = await machine.open({
+      settings: plan.settings,
+      dramBytes: plan.dramPages * PAGE,
+      trust,
+      hold,
+      tuning,
+    });
     if (world.dead) return never();
     this.cacheFailed = false;
     const stored = this.checkCatalog(engine, before);
+    for (const volume of stored) await this.checkCleanPages(engine, volume);
     // Reading everything back changes what is cached, so some lives go without.
     if (this.random.chance(0.7)) for (const volume of stored) await this.readBack(engine, volume);
     return engine;
+  }
+
+  async findConflicts() {
+    const { driver, openBacking, claims, clock } = this.machine.options();
+    return (await this.kit.checkCache(driver, { openBacking, claims, clock })).conflicts;
+  }
+
+  /** Hosts cannot tell a stale page from an unflushed write that was lost, so this looks into the store. */
+  async checkCleanPages({ store, volumes }, { name, array }) {
+    const { pages } = volumes.named(name);
+    const keys = [];
+    await pages.eachClean((key) => keys.push(key));
+    const check = async (key) => {
+      const [bytes, offset] = [new Uint8Array(PAGE), (key - pages.firstKey) * PAGE];
+      if (store.sectorsOf(key) === 0 || (await store.read(key, bytes)?.catch(() => 'dropped'))) return;
+      if (Buffer.compare(bytes, array.medium.visible.read(offset, new Uint8Array(PAGE))) !== 0) {
+        throw new Error(`${name} has a stale clean page at byte ${offset}`);
+      }
+    };
+    await Promise.all(keys.map(check));
   }
 
   /** `before` is what the device said before the engine started and could store anything. */
@@ -185,7 +225,7 @@ export class Run {
     }
     await drain(this, engine, this.machine.world, false);
     await engine.close();
-    const { dirtyBytes, volumes } = await this.kit.inspectCache(this.machine.driver());
+    const { dirtyBytes, volumes } = await this.kit.inspectCache(this.machine.driver(), this.machine.world);
     const isHeld = ({ held, identity }) => held || this.machine.claims.get(identity.id).held;
     if (volumes.some(isHeld)) throw new Error('a volume is still held after a drain and a stop');
     if (dirtyBytes !== 0) throw new Error(`${dirtyBytes} bytes are dirty after a drain`);
@@ -218,8 +258,8 @@ export class Run {
     if (!this.plan.partitioned || volume.attached !== true) return;
     this.heal();
     await this.requireAlarm(volume, PAGE, async () => {
-      const { driver, openBacking, claims } = machine.options();
-      const { conflicts, volumes } = await kit.checkCache(driver, { openBacking, claims });
+      const { driver, openBacking, claims, clock } = machine.options();
+      const { conflicts, volumes } = await kit.checkCache(driver, { openBacking, claims, clock });
       return volumes[0].dirtyBytes === 0 || conflicts.some((conflict) => conflict.volume === volume.name);
     });
   }
@@ -244,7 +284,7 @@ export class Run {
     } else if (plan.profile === 'cache faults') {
       machine.nvramFaults = ({ kind }) => {
         if (!random.chance({ read: 0.05, write: 0.003, flush: 0.03 }[kind])) return undefined;
-        // On a drive, writing a header may begin with reading its sector.
+        // On a drive, writing a record may begin with reading its sector.
         this.cacheFailed ||= kind !== 'read' || plan.media.startsWith('drive');
         return 'EIO';
       };
@@ -263,12 +303,12 @@ export class Run {
     nvram.flipBit(layout.slotsOffset + this.random.below(layout.slotCount * PAGE), this.random.below(8));
   }
 
-  /** One bit in a superblock or its records, and one in a header: neither may cost any data. */
+  /** One bit in a superblock or its records, and one in a ring of the journal: neither may cost any data. */
   damageMetadata() {
     const { random } = this;
     const { layout, nvram } = this.machine;
     nvram.flipBit(random.pick([0, layout.copyBytes]) + random.pick([0, PAGE]) + random.below(128));
-    if (random.chance(0.5)) nvram.flipBit(layout.headersOffset + random.below(layout.slotCount * 64));
+    if (random.chance(0.5)) nvram.flipBit(layout.rings.offset + random.below(2 * layout.rings.lengthBytes));
   }
 }
 

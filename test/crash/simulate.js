@@ -2,6 +2,7 @@
 //
 //   --crashes N    seeded random runs, from --first-seed on, until N crashes have been checked
 //   --sweeps N     for N short workloads, a crash at every device operation, and for some at every one of recovery
+//   --store        runs of the store alone, which also survey what a crash would leave at many other moments
 //   --seed S       one run; --plan JSON overrides parts of its plan
 //   --without NAME takes a rule of mutants.js out first, and steers the plan to where that shows
 import { parseArgs } from 'node:util';
@@ -9,13 +10,19 @@ import { loadKit } from './kit.js';
 import { MEDIA } from './machine.js';
 import { takeOut } from './mutants.js';
 import { planRun } from './plan.js';
+import { planStoreRun, StoreRun } from './store-run.js';
 import { createRun } from './stories.js';
 
 const names = ['crashes', 'sweeps', 'first-seed', 'seed', 'plan', 'without'];
-const { values } = parseArgs({ options: Object.fromEntries(names.map((name) => [name, { type: 'string' }])) });
+const options = Object.fromEntries(names.map((name) => [name, { type: 'string' }]));
+const { values } = parseArgs({ options: { ...options, store: { type: 'boolean' } } });
 const kit = await loadKit();
 const firstSeed = Number(values['first-seed'] ?? 1);
-const given = { ...(values.without && (await takeOut(values.without))), ...JSON.parse(values.plan ?? '{}') };
+const given = {
+  ...(values.store && { profile: 'store' }),
+  ...(values.without && (await takeOut(values.without))),
+  ...JSON.parse(values.plan ?? '{}'),
+};
 const totals = { runs: 0, crashes: 0 };
 let replay;
 
@@ -26,9 +33,11 @@ function fail(error) {
 
 async function play(seed, overrides = given) {
   replay = `--seed ${seed} --plan '${JSON.stringify(overrides)}'`;
-  const run = await createRun(kit, planRun(kit, seed, overrides))
-    .play()
-    .catch(fail);
+  const isOfStore = overrides.profile === 'store';
+  const run = isOfStore
+    ? new StoreRun(kit, planStoreRun(kit, seed, overrides))
+    : createRun(kit, planRun(kit, seed, overrides));
+  await run.play().catch(fail);
   totals.runs++;
   totals.crashes += run.crashes;
   return run;

@@ -15,7 +15,7 @@ class Reformat extends Run {
     this.crashes += Number(machine.world.dead);
     machine.crash('power');
     machine.boot();
-    const status = await machine.run(kit.inspectCache(machine.driver())).catch((error) => {
+    const status = await machine.run(kit.inspectCache(machine.driver(), machine.world)).catch((error) => {
       if (!/not a Hibachi cache|superblocks are damaged|volumes are damaged/.test(error.message)) throw error;
     });
     if (!status) return this;
@@ -76,6 +76,30 @@ class BareUse extends Story {
   }
 }
 
+/** A released array is written where no witness looks. The clean pages from before must not hide that. */
+class Released extends Story {
+  async play() {
+    const { machine, plan, random } = this;
+    Object.assign(plan, { pages: 40, slots: 40, dramPages: 1, settings: { obp: 'off' } });
+    await machine.run(this.setUp());
+    const [volume] = this.volumes;
+    const [start, length] = volume.regions[0];
+    await this.life(async () => {
+      const engine = await this.recover();
+      await this.readBack(engine, volume);
+      await engine.close();
+    });
+    const bare = volume.model.beginWrite(start, length, false);
+    volume.array.medium.writeDurably(start, bare.data);
+    bare.answered(true);
+    machine.boot(1 + random.below(12), true);
+    await machine.run(this.recover());
+    machine.crash('power');
+    await this.life(() => this.finish());
+    return this;
+  }
+}
+
 /** The cache is copied. Once the original has served again, however briefly, the copy is refused. */
 class OldCopy extends Story {
   async play() {
@@ -122,7 +146,7 @@ class Rewrites extends Run {
   }
 }
 
-const STORIES = { rewrites: Rewrites, format: Reformat, bare: BareUse, 'old copy': OldCopy };
+const STORIES = { rewrites: Rewrites, format: Reformat, bare: BareUse, released: Released, 'old copy': OldCopy };
 
 export function createRun(kit, plan) {
   return new (STORIES[plan.profile] ?? Run)(kit, plan);

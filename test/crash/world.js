@@ -12,6 +12,7 @@ export class World {
   dead = false;
   /** Something that a device saw and that must never happen. */
   violation = undefined;
+  onStep = undefined;
 
   /** With `atFlush`, only the ends of flushes count: that is when the most is at stake. */
   constructor(random, crashAt = Infinity, atFlush = false) {
@@ -43,6 +44,7 @@ export class World {
 
   /** Counts a step of a device. False once the process has died, which this very step may cause. */
   step(isFlush = false) {
+    if (!this.dead) this.onStep?.();
     if (!this.dead && isFlush === this.atFlush && ++this.operations >= this.crashAt) this.dead = true;
     return !this.dead;
   }

@@ -6,6 +6,7 @@ import { it } from 'vitest';
 import { BlockError, HibachiError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';
 import { Engine } from '../../src/engine/engine.js';
+import { crc32c } from '../../src/linux/crc32c.js';
 import { formatCache } from '../../src/store/format/format.js';
 import { MIN_CACHE_BYTES, planLayout } from '../../src/store/format/layout.js';
 import { SectorMerger } from '../../src/store/drivers/sector-merger.js';
@@ -42,13 +43,16 @@ export class Bench extends Machine {
     return bench;
   }
 
-  /** Stopped. fixtures/format-1.img.gz is a cache as format version 1 wrote it: never make it anew. */
-  static async fromFormat1(media) {
-    const bench = await Bench.create({ media, volumes: {} });
-    await bench.end('stop');
-    bench.nvram.writeDurably(0, gunzipSync(readFileSync(join(import.meta.dirname, 'fixtures', 'format-1.img.gz'))));
-    bench.addArray('a', { sizeBytes: 30 * 2 ** 40 });
-    bench.addArray('b', { sectorBytes: 4096 });
+  /** Stopped. The fixtures are caches as the last build with format version 1 wrote them: never make them anew. */
+  static async fromFormat1(media, kind) {
+    const bench = new Bench(KIT, { media });
+    const name = kind ? `format-1-${kind}.img.gz` : 'format-1.img.gz';
+    const image = gunzipSync(readFileSync(join(import.meta.dirname, 'fixtures', name)));
+    bench.engineOptions = { settings: { 'idle-flush': 'off' } };
+    bench.layout = planLayout((bench.nvram.sizeBytes = image.length));
+    bench.nvram.writeDurably(0, image);
+    bench.addArray('a', kind ? {} : { sizeBytes: 30 * 2 ** 40 });
+    bench.addArray('b', kind ? {} : { sectorBytes: 4096 });
     return bench;
   }
 
@@ -149,10 +153,14 @@ export class Bench extends Machine {
     this.nvram.flipBit(this.layout.slotsOffset + this.slotHolding(value) * PAGE + 100);
   }
 
-  /** `copies` is `[0]`, `[1]` or both. */
-  damageHeader(value, copies) {
-    for (const copy of copies)
-      this.nvram.flipBit(this.layout.headersOffset + this.slotHolding(value) * 64 + copy * 32 + 9);
+  /** Every record of the page with this value. `rings` is `[0]`, `[1]` or both. */
+  damageRecord(value, rings) {
+    const { offset, lengthBytes } = this.layout.rings;
+    const checksum = Buffer.from(Uint32Array.of(crc32c(filled(value))).buffer);
+    const ring = Buffer.from(this.nvram.visible.read(offset, new Uint8Array(lengthBytes)));
+    for (let at = -1; (at = ring.indexOf(checksum, at + 1)) >= 0;) {
+      for (const number of rings) this.nvram.flipBit(offset + number * lengthBytes + at);
+    }
   }
 }
 

@@ -55,7 +55,7 @@ describe('the next volume after a detach', () => {
 
 describe('an array is not released', () => {
   it('by a detach while it may still take a write that timed out', async () => {
-    const bench = await Bench.create();
+    const bench = await Bench.create({ settings: { mode: 'write-around' } });
     bench.setFault(({ kind }) => (kind === 'write' ? 'stall' : undefined));
     await expect(bench.run(bench.volume().writeZeroes(BASE, 8 * PAGE))).rejects.toThrow(/not answered/);
     await expect(bench.run(bench.engine.detach('a'))).rejects.toThrow(/stays attached.*not answered/);

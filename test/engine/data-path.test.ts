@@ -140,29 +140,19 @@ describe('writes', () => {
 });
 
 describe('zeroes, trims and block status', () => {
-  it('go around pages with headers, and the zeroes hold after a power cut', async () => {
+  it('in a mode that writes through, leave a page that is still dirty to the store', async () => {
     const bench = await Bench.create();
     bench.writeBare(BASE, filled(9, 5 * PAGE));
+    await bench.read(BASE, PAGE);
     await bench.write(BASE + 2 * PAGE, filled(1));
-    await bench.flush();
+    await bench.restart('kill', { settings: { mode: 'write-through' }, background: false });
+    await bench.run(bench.volume().trim(BASE, 3 * PAGE));
+    expect(valuesOf(await bench.read(BASE, 5 * PAGE), PAGE)).toEqual([0, 0, 1, 9, 9]);
+    const extents = await bench.run(bench.volume().extents(BASE + 2 * PAGE, 2 * PAGE));
+    expect(extents).toEqual([{ lengthBytes: PAGE, hole: false, zero: false }]);
     await bench.run(bench.volume().writeZeroes(BASE, 5 * PAGE, { fua: true }));
-    expect(bench.arrayCalls('write')).toEqual([
-      [BASE, 2 * PAGE],
-      [BASE + 3 * PAGE, 2 * PAGE],
-    ]);
     await bench.restart('power');
     expect(valuesOf(await bench.read(BASE, 5 * PAGE), PAGE)).toEqual([0, 0, 0, 0, 0]);
-  });
-
-  it('leave a dirty page alone, call it data, and drop clean copies', async () => {
-    const bench = await Bench.create();
-    bench.writeBare(BASE, filled(9));
-    await bench.read(BASE, PAGE);
-    await bench.write(BASE + PAGE, filled(1));
-    await bench.run(bench.volume().trim(BASE, 3 * PAGE));
-    expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([0, 1, 0]);
-    const extents = await bench.run(bench.volume().extents(BASE + PAGE, 2 * PAGE));
-    expect(extents).toEqual([{ lengthBytes: PAGE, hole: false, zero: false }]);
   });
 
   it('trim terabytes in short steps, and look only where something is cached', async () => {
@@ -172,8 +162,9 @@ describe('zeroes, trims and block status', () => {
     const lookups = vi.spyOn(bench.engine.store.slots, 'find');
     await bench.run(bench.volume().trim(2 ** 44 - 2 ** 39, 2 ** 40));
     expect(lookups.mock.calls.length).toBeLessThan(2000);
+    await bench.drain();
     const trims = bench.arrayCalls('trim');
-    expect(trims.reduce((sum, [, length]) => sum + length, 0)).toBe(2 ** 40 - PAGE);
+    expect(trims.reduce((sum, [, length]) => sum + length, 0)).toBe(2 ** 40);
     expect(Math.max(...trims.map(([, length]) => length))).toBe(2 ** 30);
     expect(bench.volume().read(2 ** 44 + 2 ** 30, filled(0))).toBeInstanceOf(Promise);
   });

@@ -112,35 +112,39 @@ describe('a damaged clean page', () => {
 });
 
 describe('damaged metadata', () => {
-  it.each([0, 1])('in copy %i of a header costs nothing, and is mended', async (copy) => {
+  it.each([0, 1])('in ring %i of the journal costs nothing, and is mended', async (copy) => {
     const bench = await withDirtyPages();
     await bench.end('stop');
-    bench.damageHeader(2, [copy]);
+    bench.damageRecord(2, [copy]);
     expect(await check(bench)).toMatchObject({ healthy: true, mendable: [expect.stringContaining('one bad copy')] });
     await bench.start();
     await bench.end('power');
-    bench.damageHeader(2, [1 - copy]);
+    bench.damageRecord(2, [1 - copy]);
     await bench.start();
     expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 2, 3]);
   });
 
-  it.each([
-    ['both copies of a header', (bench) => bench.damageHeader(2, [0, 1])],
-    [
-      'a header that reads as zeroes',
-      (bench) => {
-        const at = bench.layout.headersOffset + bench.slotHolding(2) * 64;
-        for (const bytes of [bench.nvram.visible, bench.nvram.durable]) bytes.write(at, filled(0, 64));
-      },
-    ],
-  ])('in %s stops the start until a salvage', async (_, damage) => {
+  it('in both rings stops the start until a salvage', async () => {
     const bench = await withDirtyPages();
     await bench.end('stop');
-    damage(bench);
+    bench.damageRecord(2, [0, 1]);
     await expect(bench.start()).rejects.toThrow(/cannot tell which pages it has lost.*check --salvage/);
     expect(await salvage(bench)).toMatchObject({ complete: true, check: { healthy: false, damagedHeaders: 1 } });
     await bench.start();
     expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 9, 3]);
+  });
+
+  it('that cannot be read in either ring stops the start, and is still there for the next try', async () => {
+    const bench = await withDirtyPages({ media: 'drive 512' });
+    await bench.flush();
+    await bench.end('power');
+    const { rings, slotsOffset } = bench.layout;
+    bench.nvramFaults = ({ kind, offset }) =>
+      kind === 'read' && offset >= rings.offset && offset < slotsOffset ? 'EIO' : undefined;
+    await expect(bench.start()).rejects.toThrow(/cannot tell which pages it has lost/);
+    bench.nvramFaults = () => undefined;
+    await bench.start();
+    expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 2, 3]);
   });
 
   it('in one superblock is repaired from the other', async () => {
@@ -156,10 +160,13 @@ describe('damaged metadata', () => {
     expect(valuesOf(await bench.read(BASE, 3 * PAGE), PAGE)).toEqual([1, 2, 3]);
   });
 
-  it('in both commit marks lets no damage pass as a torn write', async () => {
+  it.each([
+    ['when idle', (bench) => bench.wait(2500).then(() => bench.end('kill'))],
+    ['at a stop', (bench) => bench.end('stop')],
+  ])('cannot make damage pass as a torn write, since the mark catches up %s', async (_, end) => {
     const bench = await withDirtyPages();
-    await bench.end('stop');
-    for (const place of [0, 2048]) bench.nvram.flipBit(bench.layout.marksOffset + place + 9);
+    await end(bench);
+    bench.nvram.writeDurably(0, filled(0));
     bench.damageData(2);
     expect((await check(bench)).lost).toEqual(SECOND_PAGE);
   });
@@ -174,6 +181,104 @@ describe('damaged metadata', () => {
     superblock.writeUInt32LE(crc32c(superblock.subarray(12)), 8);
     bench.nvram.visible.write(0, superblock);
     await expect(bench.run(inspectCache(bench.driver()))).rejects.toThrow(/format version 3.*upgrade/);
+  });
+});
+
+describe('the loss of any one page of the cache device', () => {
+  it.each([
+    ['zeroed', 'drive 512', 'kill'],
+    ['unreadable', 'drive 4096', 'stop'],
+  ])('costs at most the data in it (%s, %s, after a %s)', async (how, media, end) => {
+    const bench = await Bench.create({ media, slots: 130, dramBytes: PAGE, hold: true, settings: { obp: 'off' } });
+    const values = Array.from({ length: 90 }, (_, page) => page + 1);
+    for (const value of values) bench.writeBare(BASE + (value - 1) * PAGE, filled(value));
+    for (let page = 0; page < 30; page++) await bench.read(BASE + page * PAGE, PAGE);
+    bench.setFault(({ kind }) => (kind === 'write' ? 'EIO' : undefined));
+    for (let page = 20; page < 60; page++) await bench.write(BASE + page * PAGE, filled((values[page] += 100)));
+    await bench.run(bench.volume().writeZeroes(BASE + 55 * PAGE, 20 * PAGE));
+    values.fill(0, 55, 75);
+    await bench.wait(4500);
+    await bench.end(end);
+    bench.setFault(({ kind }) => (kind === 'write' ? 'stall' : undefined));
+
+    const [image, claim] = [bench.nvram.visible.copy(), new Map(bench.claims)];
+    let lostPages = 0;
+    for (let at = 0; at < bench.nvram.sizeBytes; at += PAGE) {
+      bench.crash('power');
+      bench.boot();
+      [bench.nvram.visible, bench.nvram.durable, bench.claims] = [image.copy(), image.copy(), new Map(claim)];
+      if (how === 'zeroed') bench.nvram.writeDurably(at, filled(0));
+      // As on a drive, a bad sector is good again once it has been written.
+      let isBad = how === 'unreadable';
+      bench.nvramFaults = ({ kind, offset, length }) => {
+        if (!isBad || offset >= at + PAGE || offset + length <= at) return undefined;
+        isBad = kind === 'read';
+        return isBad ? 'EIO' : undefined;
+      };
+      await bench.start({ settings: { 'warm-restart': 'off' }, background: false });
+      const held = valuesOf(image.read(at, new Uint8Array(PAGE)), PAGE)[0];
+      const whole = await bench.read(BASE, values.length * PAGE).catch(() => undefined);
+      if (whole) {
+        expect(valuesOf(whole, PAGE), `without byte ${at}`).toEqual(values);
+        continue;
+      }
+      const page = values.indexOf(held);
+      expect(page >= 20 && page < 55, `byte ${at} held a dirty page`).toBe(true);
+      expect(valuesOf(await bench.read(BASE, page * PAGE), PAGE)).toEqual(values.slice(0, page));
+      const rest = values.slice(page + 1);
+      expect(valuesOf(await bench.read(BASE + (page + 1) * PAGE, rest.length * PAGE), PAGE)).toEqual(rest);
+      lostPages++;
+    }
+    expect(lostPages).toBe(35);
+  });
+});
+
+describe('the scrub', () => {
+  onEachMedium('mends records and superblocks from what is left, and names damaged data (%s)', async (media) => {
+    const warnings = [];
+    const log = { debug() {}, info() {}, warn: (_, text) => warnings.push(text), error() {} };
+    const bench = await withDirtyPages({ media, log });
+    await bench.wait(3000);
+    bench.damageRecord(1, [0, 1]);
+    bench.damageData(2);
+    bench.nvram.writeDurably(bench.layout.copyBytes, filled(0));
+    await bench.wait(65_000);
+    expect(bench.status().lost).toEqual(SECOND_PAGE[0].ranges);
+    expect(warnings.join()).toMatch(/superblock 2 of 2 was damaged.*records of the journal were damaged/);
+    await bench.end('power');
+    expect(await check(bench)).toMatchObject({ damagedHeaders: 0, mendable: [], lost: SECOND_PAGE, pagesChecked: 3 });
+  });
+
+  it('is done at once by a live check', async () => {
+    const bench = await withDirtyPages();
+    await bench.wait(3000);
+    bench.damageRecord(1, [0]);
+    const verify = () => bench.run(bench.engine.verify());
+    expect(await verify()).toMatchObject({ healthy: true, mendable: ['records of the journal were damaged'] });
+    expect(await verify()).toMatchObject({ healthy: true, mendable: [] });
+  });
+});
+
+describe('a cache device', () => {
+  it('whose reads fail says so in the status, for a while', async () => {
+    const bench = await withDirtyPages();
+    bench.nvramFaults = ({ kind }) => (kind === 'read' ? 'EIO' : undefined);
+    await expect(bench.read(BASE, PAGE)).rejects.toMatchObject({ code: 'EIO' });
+    bench.nvramFaults = () => undefined;
+    expect(bench.engine.status().cacheReadProblem).toMatch(/read failed/);
+    await bench.wait(601_000);
+    expect(bench.engine.status().cacheReadProblem).toBeUndefined();
+  });
+
+  it('that hangs fails reads and writes in the end, and leaves their buffers alone from then on', async () => {
+    const bench = await withDirtyPages({ media: 'drive 512' });
+    bench.nvramFaults = () => 'stall';
+    const into = filled(0xee);
+    const calls = [bench.volume().read(BASE, into), bench.volume().write(BASE + 9 * PAGE, filled(4))];
+    for (const { reason } of await bench.run(Promise.allSettled(calls))) expect(reason.message).toMatch(/not answered/);
+    bench.nvramFaults = () => undefined;
+    await bench.wait(1000);
+    expect(into).toEqual(filled(0xee));
   });
 });
 

@@ -3,6 +3,7 @@ import { crc32c } from '../../src/linux/crc32c.js';
 import { HibachiError } from '../../src/base/errors.js';
 import { Random } from '../../src/base/random.js';
 import { checkCache } from '../../src/engine/offline.js';
+import { Bytes } from '../crash/medium.js';
 import { BASE, Bench, filled, PAGE, valuesOf } from './bench.js';
 
 const ROUNDS = Number(process.env.HIBACHI_FUZZ_ROUNDS ?? 300);
@@ -18,7 +19,7 @@ async function fuzz(damage, probe) {
   for (let seed = 0; seed < ROUNDS; seed++) {
     bench.crash('power');
     bench.boot();
-    bench.arrays.get('a').medium.durable.pages.clear();
+    bench.arrays.get('a').medium.durable = new Bytes();
     bench.claims.clear();
     bench.nvram.durable = image.copy();
     damage(bench, new Random(seed));
@@ -40,17 +41,10 @@ async function fuzz(damage, probe) {
 describe('the reader of the cache device', () => {
   it('given random damage, refuses or serves the right bytes', async () => {
     const damage = ({ layout, nvram }, random) => {
-      const { copyBytes, marksOffset, headersOffset, slotsOffset } = layout;
-      const starts = [
-        0,
-        PAGE,
-        copyBytes,
-        copyBytes + PAGE,
-        marksOffset,
-        marksOffset + 2048,
-        headersOffset,
-        slotsOffset,
-      ];
+      const { copyBytes, rings, slotsOffset } = layout;
+      const copies = [0, copyBytes].flatMap((offset) => [offset, offset + 1024, offset + 2048, offset + PAGE]);
+      const journal = [rings.offset, rings.offset + rings.lengthBytes];
+      const starts = [...copies, ...journal, ...journal, slotsOffset];
       for (let count = 1 + random.below(4); count > 0; count--) {
         const bytes = new Uint8Array(random.pick([1, 8, 64, 512]));
         if (random.chance(0.6)) bytes.forEach((_, index) => (bytes[index] = random.uint32()));

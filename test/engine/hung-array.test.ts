@@ -24,18 +24,14 @@ describe('an array that hangs', () => {
     expect(await timed(bench, bench.volume().flush())).toEqual(['ok', 0]);
   });
 
-  it('in zeroes fails them in time; an overlapping write is then answered, and lands after them', async () => {
+  it('in zeroes holds up neither them nor an overlapping write, which lands after them', async () => {
     const bench = await Bench.create();
     let hung = true;
     bench.setFault(({ length }) => (hung && length > PAGE ? 'stall' : undefined));
-    const zeroing = bench
-      .volume()
-      .writeZeroes(BASE, 32 * PAGE)
-      .catch((error) => error.code);
-    expect(await timed(bench, bench.volume().write(BASE, filled(1)))).toEqual(['ok', LIMIT_MS / 1000]);
-    expect([await zeroing, bench.status().state]).toEqual(['EIO', 'stalled']);
-    expect(await timed(bench, bench.volume().writeZeroes(BASE + PAGE, 32 * PAGE))).toEqual(['EIO', 0]);
-    expect((await bench.drain()).complete).toBe(false);
+    expect(await timed(bench, bench.volume().writeZeroes(BASE, 32 * PAGE))).toEqual(['ok', 0]);
+    expect(await timed(bench, bench.volume().write(BASE, filled(1)))).toEqual(['ok', 0]);
+    expect([(await bench.drain()).complete, bench.status().state]).toEqual([false, 'stalled']);
+    expect(await timed(bench, bench.volume().writeZeroes(BASE + PAGE, 32 * PAGE))).toEqual(['ok', 0]);
     hung = false;
     expect((await bench.drain()).complete).toBe(true);
     expect([bench.bare(BASE, PAGE)[0], bench.status().state]).toEqual([1, 'ok']);

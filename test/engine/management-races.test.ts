@@ -20,8 +20,9 @@ describe('a backing that shrinks while it is served', () => {
 describe('detach', () => {
   it("keeps a write that hung on the old array away from the next volume's pages", async () => {
     const bench = await Bench.create();
-    // Long zeroes go to the array up to the dirty page, and then through the buffer.
+    // In this mode, zeroes go to the array up to the dirty page, and then through the buffer.
     await bench.write(BASE + 4 * PAGE, filled(1));
+    await bench.restart('kill', { settings: { mode: 'write-around' }, background: false });
     let answer;
     bench.arrays.get('a').device.writeZeroes = () => new Promise((resolve) => (answer = resolve));
     const hung = bench.volume().writeZeroes(BASE, 5 * PAGE);

@@ -105,6 +105,7 @@ describe('the segment store', () => {
     const bench = await create();
     await readPages(bench, 0, 10);
     await bench.run(bench.volume().trim(0, 2 ** 30));
+    await bench.drain();
     expect((await readPages(bench, 0, 10)).misses).toBe(10);
   });
 

@@ -150,7 +150,7 @@ describe('a restart after a crash', () => {
     expect(bench.arrayCalls('write')).toEqual([[BASE + PAGE, PAGE]]);
   });
 
-  it("keeps every sector old or new when one write's data is slow and another's commit goes through", async () => {
+  it("keeps every sector old or new when one write's data is slow and a later one's arrives", async () => {
     for (let seed = 0; seed < 10; seed++) {
       const bench = await Bench.create({ seed, media: 'drive 512' });
       await bench.write(BASE, filled(1));
@@ -158,12 +158,17 @@ describe('a restart after a crash', () => {
       const slow = bench.layout.slotsOffset + (bench.slotHolding(1) + 1) * PAGE;
       bench.nvramFaults = ({ kind, offset }) => (kind === 'write' && offset === slow ? 'stall' : undefined);
       bench.volume().write(BASE, filled(2));
-      await bench.write(BASE + PAGE, filled(3));
+      let isAnswered = false;
+      void bench
+        .volume()
+        .write(BASE + PAGE, filled(3))
+        .then(() => (isAnswered = true));
       await bench.flush();
       await bench.wait(5000);
+      expect(isAnswered, 'a write that a recovery would drop').toBe(false);
       bench.nvramFaults = () => undefined;
       await bench.restart('power');
-      expect(valuesOf(await bench.read(BASE, 2 * PAGE), PAGE)).toEqual([1, 3]);
+      expect(valuesOf(await bench.read(BASE, 2 * PAGE), PAGE)).toEqual([1, 0]);
     }
   });
 });

@@ -2,9 +2,8 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { adviseObp } from '../../src/store/calibrate/obp-advice.js';
-import { formatCache } from '../../src/store/format/format.js';
-import { headerOffset, planLayout, slotOffset } from '../../src/store/format/layout.js';
-import { openCacheDevice } from '../../src/store/drivers/open-device.js';
+import { planLayout } from '../../src/store/format/layout.js';
+import { dirtyCache } from '../appliance/fixtures.js';
 import { LOOP_NEEDS, loopDevice, sparseFile } from '../support/loop-device.js';
 import { hibachi, scratchFolder } from '../support/run.js';
 import { describeWith } from '../support/tools.js';
@@ -52,27 +51,18 @@ describeWith(LOOP_NEEDS, 'calibrate on a device', () => {
     expect(readFileSync(file).equals(Buffer.alloc(4 * MIB))).toBe(true);
   });
 
-  it('writes to slots without a header, and nowhere else', async () => {
+  it('writes to slots that hold nothing dirty, and nowhere else', async () => {
     const file = sparseFile(4 * MIB);
     const { path } = loopDevice(file);
-    const layout = planLayout(4 * MIB);
-    const driver = await openCacheDevice(path);
-    await formatCache(driver);
-    const hasHeader = (slot) => slot % 3 === 0;
-    const slots = Array.from({ length: layout.slotCount }, (_, slot) => slot);
-    await Promise.all(
-      slots.filter(hasHeader).map((slot) => driver.write(headerOffset(layout, slot), Buffer.alloc(64, 1))),
-    );
-    await driver.close();
+    await dirtyCache({ cache: path });
+    const { rings, slotsOffset } = planLayout(4 * MIB);
     const before = readFileSync(file);
     expect((await hibachi(['calibrate', path, ...BRIEFLY, '--writers', '1'])).stdout).toMatch(
       /Suggested: --obp (\d+|off)/,
     );
     const after = readFileSync(file);
     const isSame = (start, end) => after.subarray(start, end).equals(before.subarray(start, end));
-    expect(isSame(0, layout.slotsOffset)).toBe(true);
-    expect(slots.map((slot) => isSame(slotOffset(layout, slot), slotOffset(layout, slot + 1)))).toEqual(
-      slots.map(hasHeader),
-    );
+    expect([isSame(rings.offset, slotsOffset), isSame(slotsOffset, 4 * MIB)]).toEqual([true, false]);
+    expect((await hibachi(['check', path])).stdout).toBe('Checked 5 dirty pages: no data is damaged.\n');
   });
 });

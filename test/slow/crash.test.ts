@@ -7,7 +7,7 @@ const simulate = (...args) => run(process.execPath, [join(import.meta.dirname, '
 
 /** A broken promise, as opposed to a mutant that merely does not run. */
 const BROKEN_PROMISE =
-  /older than|never written there|damaged|not served|should (not )?be attached|not one of|no alarm|dirty after a drain|in flight together|still held|a slot never goes/;
+  /older than|never written there|damaged|stale clean page|not served|should (not )?be attached|not one of|no alarm|dirty after a drain|in flight together|still held|a slot never goes/;
 
 describe('the crash simulator', () => {
   it.each([

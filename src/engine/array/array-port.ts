@@ -58,6 +58,12 @@ export class ArrayPort implements WitnessSource {
   /** Hosts' writes that were answered without a flush: all, and those that a flush has covered since. */
   private answered = 0;
   private covered = 0;
+  /** Hosts' changes that have ended there, answered or not: all, and those that a flush has covered since. */
+  private hostChanges = 0;
+  private flushedHostChanges = 0;
+  private epochOfCleanPages = 0;
+  private changesBegun = 0;
+  private changesAtLastLook = 0;
   private unreachable: BlockError | undefined;
   private readFault:
     { readonly error: BlockError; readonly offsetBytes: number; readonly lengthBytes: number } | undefined;
@@ -216,6 +222,29 @@ export class ArrayPort implements WitnessSource {
     return refusal ? Promise.reject(refusal) : this.inTime(this.flushSince(this.epoch));
   }
 
+  noteUnflushedChange(): void {
+    this.hostChanges++;
+  }
+
+  /** Resolves if the array will keep what was read from it, or written to it by hosts, since the last call. */
+  async flushForCleanPages(): Promise<void> {
+    const epoch = this.epochOfCleanPages;
+    this.epochOfCleanPages = this.epoch;
+    if (this.lostWrites) throw this.lostWrites;
+    if (this.flushedHostChanges < this.hostChanges) await this.flushes.run();
+    this.checkEpoch(epoch);
+  }
+
+  /** Has the backing's stamp stored, if nothing was changed since the last call. A stop does not wait for that. */
+  async takeStamp(stopping: boolean): Promise<void> {
+    const { changesBegun, backing } = this;
+    const isResting = (stopping || changesBegun === this.changesAtLastLook) && this.changes.isFree(0, Infinity);
+    this.changesAtLastLook = changesBegun;
+    const stamp = isResting && this.ownership.lacksStamp && !this.gone ? await backing.changeStamp?.() : undefined;
+    if (stamp !== undefined && changesBegun === this.changesBegun && backing === this.backing)
+      this.ownership.noteStamp(stamp);
+  }
+
   /** Lets the witnesses settle. Nothing depends on it, and a failure is remembered like any other. */
   flushForWitnesses(): Promise<void> {
     return this.flushes.run();
@@ -302,6 +331,7 @@ export class ArrayPort implements WitnessSource {
     call: () => Completion,
   ): Promise<void> {
     const { backing } = this;
+    this.changesBegun++;
     return this.inOrder(pageAt(offsetBytes), pageAfter(offsetBytes + lengthBytes), async () => {
       this.checkOpen(backing);
       const { saved, end } = this.ownership.announce(offsetBytes, lengthBytes, content);
@@ -329,7 +359,7 @@ export class ArrayPort implements WitnessSource {
   }
 
   private async flushOnce(): Promise<void> {
-    const { answered } = this;
+    const { answered, hostChanges } = this;
     const flushed = this.ownership.witnesses.beginFlush();
     this.counters.arrayFlushes++;
     try {
@@ -338,7 +368,7 @@ export class ArrayPort implements WitnessSource {
       this.doubtUnflushed(asBlockError(error));
       throw error;
     }
-    this.covered = answered;
+    [this.covered, this.flushedHostChanges] = [answered, hostChanges];
     flushed();
   }
 

@@ -13,7 +13,7 @@ import type { Pace } from './pace.js';
 
 const MAX_PAGES_IN_FLIGHT = 4096;
 /** Room is freed only at a batch's end, and hosts time out, so no more runs are started after this long. */
-const BATCH_TIME_MS = 1000;
+export const BATCH_TIME_MS = 1000;
 /** A write ends at the first stripe boundary past the one size, and is never longer than the other. */
 const USUAL_RUN_BYTES = 2 ** 20;
 const MAX_RUN_BYTES = 8 * 2 ** 20;
@@ -24,6 +24,11 @@ export interface BatchParts {
   readonly pace: Pace;
   readonly scratch: Scratch;
   readonly clock: Clock;
+}
+
+export interface BatchWatcher {
+  isStopped(): boolean;
+  progressed(pages: number): void;
 }
 
 interface Run {
@@ -46,7 +51,7 @@ export class Batch {
 
   constructor(
     private readonly parts: BatchParts,
-    private readonly watcher: { isStopped(): boolean; progressed(pages: number): void },
+    private readonly watcher: BatchWatcher,
   ) {}
 
   /** Writes a first part of `keys`, which ascend and were all taken from the queue. Never rejects. */

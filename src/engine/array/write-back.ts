@@ -1,6 +1,7 @@
 /**
  * Decides when a volume's queued pages go to the array. A sweep takes what is queued, sorts it, and writes it in
- * batches. One batch runs at a time, so two write-backs of a page are never in flight together.
+ * batches. One batch runs at a time, so two write-backs of a page are never in flight together. Ranges of zeroes take
+ * no room that waiting could save, so they go at once, between sweeps.
  */
 import type { Cancellation } from '../../base/cancellation.js';
 import { sleep } from '../../base/clock.js';
@@ -10,7 +11,8 @@ import { formatTime } from '../../base/units.js';
 import { PAGES_PER_TURN } from '../../block/page.js';
 import { MAX_BATCH_PAGES } from '../../policy/requests/batching.js';
 import type { Store } from '../../store/store.js';
-import { Batch, type BatchParts } from './batch.js';
+import { Batch, type BatchWatcher } from './batch.js';
+import { type ZeroParts, ZeroPass } from './zeroes.js';
 
 const MAX_SWEEP_PAGES = 4 * MAX_BATCH_PAGES;
 const FIRST_RETRY_MS = 100;
@@ -19,7 +21,7 @@ const LAST_RETRY_MS = 5000;
 const PROBE_PAGES = 256;
 const STALL_MS = 5000;
 
-export interface WriteBackOptions extends BatchParts {
+export interface WriteBackOptions extends ZeroParts {
   readonly store: Pick<Store, 'budget' | 'waitingWrites'>;
   readonly timeoutMs: () => number;
   readonly log: Log;
@@ -41,6 +43,8 @@ export class WriteBack {
   problem: BlockError | undefined;
   private drains = 0;
   private withdrawing = false;
+  /** The array has refused zeroes, which now wait for the next retry. */
+  private zeroesFailed = false;
   private progressMs = 0;
   private retryMs = FIRST_RETRY_MS;
   private stopRetry: (() => void) | undefined;
@@ -48,6 +52,14 @@ export class WriteBack {
   private readonly finishing = new Set<() => void>();
   private unswept: (() => void)[] = [];
   private readonly watchers = new Set<() => void>();
+  private readonly batchWatcher: BatchWatcher = {
+    isStopped: () => this.stopped,
+    progressed: (pages) => {
+      this.progressMs = this.options.clock.nowMs();
+      this.unflushedPages += pages;
+      for (const tell of this.watchers) tell();
+    },
+  };
 
   constructor(private readonly options: WriteBackOptions) {}
 
@@ -84,12 +96,12 @@ export class WriteBack {
   }
 
   /**
-   * Resolves once each page that is queued now has had a try: true, or false if the array took nothing for the time
+   * Resolves once all zeroes, and each page that is queued now, have had a try: true, or false if the array took nothing for the time
    * limit, or write-back was stopped, or the wait was cancelled.
    */
   finishQueued(cancellation?: Cancellation): Promise<boolean> {
     const { clock, pages, timeoutMs } = this.options;
-    this.withdrawing = false;
+    this.withdrawing = this.zeroesFailed = false;
     pages.makeQueueDue();
     this.wake();
     if (!this.busy || this.stopped) return Promise.resolve(!this.stopped);
@@ -133,8 +145,15 @@ export class WriteBack {
   }
 
   private hasWork(): boolean {
-    const { pages, store, array } = this.options;
-    if (this.stopped || array.frozen) return false;
+    return !this.stopped && !this.options.array.frozen && (this.hasZeroes() || this.hasPages());
+  }
+
+  private hasZeroes(): boolean {
+    return this.options.pages.zeroPages > 0 && !this.zeroesFailed && !this.options.array.frozen;
+  }
+
+  private hasPages(): boolean {
+    const { pages, store } = this.options;
     const queued = pages.queuedPages;
     return pages.hasDue || queued >= store.budget.batchPages || (queued > 0 && store.waitingWrites > 0);
   }
@@ -142,9 +161,11 @@ export class WriteBack {
   private async run(): Promise<void> {
     const { pages } = this.options;
     while (this.hasWork()) {
-      const keys = pages.takeQueued(MAX_SWEEP_PAGES);
+      const keys = pages.takeQueued(this.hasPages() ? MAX_SWEEP_PAGES : 0);
       const served = pages.hasDue ? [] : this.unswept.splice(0);
+      if (this.hasZeroes()) await this.writeZeroes();
       await this.sweep(keys);
+      if (served.length > 0 && this.hasZeroes()) await this.writeZeroesThatOvertook();
       for (const done of served) done();
     }
     this.busy = this.withdrawing = false;
@@ -152,19 +173,28 @@ export class WriteBack {
     this.options.onRest();
   }
 
+  private async writeZeroes(): Promise<void> {
+    const error = await new ZeroPass(this.options, this.batchWatcher).run();
+    if (this.stopped) return;
+    this.zeroesFailed = error !== undefined;
+    if (error) this.report(error);
+    if (error || this.options.pages.unwrittenPages === 0) this.planRetry(error !== undefined);
+  }
+
+  /** A page that was replaced by zeroes before its turn has left the array with older data still. */
+  private writeZeroesThatOvertook(): Promise<void> {
+    return this.writeZeroes();
+  }
+
   private async sweep(keys: Float64Array): Promise<void> {
     const { clock } = this.options;
-    const progressed = (pages: number): void => {
-      this.progressMs = clock.nowMs();
-      this.unflushedPages += pages;
-      for (const tell of this.watchers) tell();
-    };
-    const watcher = { isStopped: () => this.stopped, progressed };
     let failure: BlockError | undefined;
     for (let first = 0; first < keys.length && !this.stopped;) {
       if (this.withdrawing) return this.holdAgain(keys.subarray(first));
       const startMs = clock.nowMs();
-      const { taken, writtenPages, error } = await new Batch(this.options, watcher).write(keys.subarray(first));
+      const { taken, writtenPages, error } = await new Batch(this.options, this.batchWatcher).write(
+        keys.subarray(first),
+      );
       first += taken;
       if (this.stopped) return;
       this.measure(writtenPages, clock.nowMs() - startMs);
@@ -183,7 +213,7 @@ export class WriteBack {
       await sleep(clock, 0);
       this.progressMs = clock.nowMs();
       if (!this.withdrawing || this.stopped) break;
-      keys = pages.takeQueued(Math.min(left, PAGES_PER_TURN));
+      keys = pages.takeQueued(Math.max(0, Math.min(left, PAGES_PER_TURN)));
     }
     this.withdrawing = false;
     this.planRetry(false);
@@ -209,17 +239,18 @@ export class WriteBack {
 
   private planRetry(hadFailure: boolean): void {
     const { log, pages, clock } = this.options;
-    if (pages.failedPages === 0) {
-      if (pages.hasDue && this.problem) return;
+    if (pages.failedPages === 0 && !this.zeroesFailed) {
+      if ((pages.hasDue || pages.zeroPages > 0) && this.problem) return;
       if (this.problem) log.info({ volume: pages.record.facts.name }, 'the array takes writes again');
       this.problem = undefined;
       this.retryMs = FIRST_RETRY_MS;
       return;
     }
     if (this.stopRetry || this.stopped) return;
-    if (!hadFailure) return pages.retry(MAX_BATCH_PAGES);
+    if (!hadFailure && !this.zeroesFailed) return pages.retry(MAX_BATCH_PAGES);
     this.stopRetry = clock.after(this.retryMs, () => {
       this.stopRetry = undefined;
+      this.zeroesFailed = false;
       pages.retry(PROBE_PAGES);
       this.wake();
     });

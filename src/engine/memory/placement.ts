@@ -32,6 +32,8 @@ export class Placement {
   /** The policy's N as it stands. */
   nvramPages: number;
   readonly dramPages: number;
+  /** The N that the policy was created with. After a resize the store has more, until the policy is replaced. */
+  private fullNvramPages: number;
   private readonly store: Store;
   private readonly frames: Frames;
   /** Where the policy may have entries, or the store clean pages. */
@@ -45,7 +47,7 @@ export class Placement {
   ) {
     this.store = options.store;
     this.dramPages = options.dramPages;
-    this.nvramPages = options.store.budget.policyPages;
+    this.nvramPages = this.fullNvramPages = options.store.budget.policyPages;
     this.frames = new Frames(options.dramPages + SPARE_FRAMES);
     [this.planner, this.clean, this.segments] = this.create(settings);
     this.makeRoomForSegments();
@@ -93,6 +95,14 @@ export class Placement {
   restoreHeld(pages: StoreVolume): Promise<void> {
     return pages.eachDirty((key, condition) => {
       if (condition === 'held') this.restoreDirty(key);
+    });
+  }
+
+  /** Tells the policy of a volume's clean pages in the store, and drops those that it has no room for. */
+  restoreStored(pages: StoreVolume): Promise<void> {
+    return pages.eachClean((key) => {
+      this.footprint.mark(key);
+      if ((this.policy.restoreStored?.(key) ?? this.policy.find(key)) === NO_ENTRY) this.store.invalidate(key);
     });
   }
 
@@ -150,6 +160,11 @@ export class Placement {
     }
   }
 
+  /** Drops every page, dirty ones too, in a first part of a range that the store replaces next. Gives that part's end. */
+  forgetReplaced(firstKey: number, endKey: number): number {
+    return this.footprint.sweep(firstKey, endKey, PAGES_PER_TURN, (key) => (this.policy.forget(key), false));
+  }
+
   forgetVolume({ index, firstKey }: StoreVolume): Promise<void> {
     this.planner.forgetVolume(index);
     return this.forget(firstKey, firstKey + PAGES_PER_VOLUME);
@@ -163,16 +178,15 @@ export class Placement {
     });
   }
 
-  /** Puts a new policy in charge. It knows no page, so follow with `restoreHeld`. It throws before it changes anything. */
-  async replacePolicy(settings: SettingTexts): Promise<void> {
+  /** Puts a new policy in charge. It knows no page, so follow with `restoreHeld` and `restoreStored`. It throws before it changes anything. */
+  replacePolicy(settings: SettingTexts): void {
     const created = this.create(settings);
     this.carried = this.counters();
     this.clean.retire();
     this.frames.freeAll();
     this.segments?.giveRoomBack();
     [this.planner, this.clean, this.segments] = created;
-    this.nvramPages = this.store.budget.policyPages;
-    await this.store.shedClean(Infinity);
+    this.nvramPages = this.fullNvramPages = this.store.budget.policyPages;
     this.makeRoomForSegments();
   }
 
@@ -186,7 +200,7 @@ export class Placement {
 
   /** Moves N towards its full size less these pages. */
   withhold(pages: number): void {
-    const goal = Math.max(1, this.store.budget.policyPages - pages);
+    const goal = Math.max(1, this.fullNvramPages - pages);
     if (goal === this.nvramPages) return;
     this.nvramPages = Math.max(goal, this.nvramPages - 2 * PAGES_PER_TURN);
     this.policy.resize(this.nvramPages);

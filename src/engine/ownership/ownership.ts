@@ -10,7 +10,7 @@ import type { Backing, BackingIdentity, ReadableDevice } from '../../block/backi
 import type { HostClaim, HostClaims } from '../../block/host-claim.js';
 import { findLandmarks } from '../../block/landmarks.js';
 import { PAGE_BYTES, pageAt } from '../../block/page.js';
-import { type Catalog, MAX_WITNESS_BYTES, type VolumeRecord } from '../../store/store.js';
+import { type Catalog, MAX_WITNESS_BYTES, type StoreHealth, type VolumeRecord } from '../../store/store.js';
 import { type Places, placesOf, Reading, scatteredPages } from './places.js';
 import { ConflictError, type Evidence, judge } from './verdict.js';
 import { isSample, Kind, Witnesses } from './witnesses.js';
@@ -22,6 +22,7 @@ const DIRTY_CANDIDATES = 32;
 
 export interface OwnershipOptions {
   readonly catalog: Pick<Catalog, 'cacheId' | 'volumes' | 'save'>;
+  readonly cacheHealth?: StoreHealth;
   readonly claims: HostClaims | undefined;
   readonly cachePath: string;
   /** How much of each end of an array is witnessed. */
@@ -33,11 +34,14 @@ export interface OwnershipOptions {
 export interface Examination {
   readonly claim: HostClaim | undefined;
   readonly conflict: ConflictError | undefined;
+  /** The volume was held all along, and no evidence, however slight, speaks against its clean pages. */
+  readonly isUndisturbed: boolean;
   readonly reading: Reading;
 }
 
 /** The witnesses that a backing will have once it is held. */
-export interface Survey extends Pick<Examination, 'claim' | 'conflict'> {
+export interface Survey extends Pick<Examination, 'claim' | 'conflict' | 'isUndisturbed'> {
+  readonly changeStamp: string | undefined;
   readonly places: Places;
   readonly witnesses: Witnesses;
   /** By page, why it could not be read. That is a fault of the array's health, and no conflict. */
@@ -68,6 +72,8 @@ export class Ownership {
   private changedPages: readonly number[] = [];
   /** Why the claim has fallen behind. Meanwhile a copy of the cache could age without being known as old. */
   claimProblem: string | undefined;
+  private claimedGeneration: number | undefined;
+  private claimingFailure: Promise<void> | undefined;
 
   constructor(
     private readonly record: VolumeRecord,
@@ -108,11 +114,20 @@ export class Ownership {
     const reading = new Reading(device);
     const evidence = judge(known) ? known : { ...known, changedPages: await this.findChanges(reading) };
     const conflict = judge(evidence);
-    return { claim, reading, conflict: conflict && new ConflictError(conflict, evidence, catalog.volumes.length > 1) };
+    const keptHold = facts.held && !isMoved && (!claim || (!isForeign && claim.held && !claim.cacheFailed));
+    const isUndisturbed = keptHold && !conflict && evidence.changedPages.length === 0;
+    return {
+      claim,
+      reading,
+      isUndisturbed,
+      conflict: conflict && new ConflictError(conflict, evidence, catalog.volumes.length > 1),
+    };
   }
 
   /** The backing's writes must all be flushed. */
-  async survey(backing: Backing, { reading, claim, conflict }: Examination): Promise<Survey> {
+  async survey(backing: Backing, { reading, claim, conflict, ...examination }: Examination): Promise<Survey> {
+    const changeStamp = await backing.changeStamp?.();
+    const isUndisturbed = examination.isUndisturbed && (this.record.facts.changeStamp ?? changeStamp) === changeStamp;
     const places = await this.findPlaces(backing);
     const samples = [...this.witnesses.places()].filter(([, kind]) => isSample(kind));
     const scattered = samples.length > 0 ? [] : scatteredPages(backing.info.sizeBytes, SCATTERED_WITNESSES);
@@ -120,7 +135,7 @@ export class Ownership {
     await reading.read(kinds.keys());
     const witnesses = new Witnesses();
     for (const [page, kind] of kinds) if (reading.found.has(page)) witnesses.add(page, kind, reading.found.get(page)!);
-    return { claim, conflict, places, witnesses, unreadable: reading.unreadable };
+    return { claim, conflict, isUndisturbed, changeStamp, places, witnesses, unreadable: reading.unreadable };
   }
 
   /**
@@ -172,8 +187,29 @@ export class Ownership {
     };
     this.earnedReads = Math.min(DIRTY_CANDIDATES, this.earnedReads + 1 / WRITES_PER_READ);
     this.isBehind = true;
-    if (change.mustSave) this.save().catch(ignore);
-    return { saved: this.saving, end };
+    const hadStamp = this.record.facts.changeStamp !== undefined;
+    this.record.facts.changeStamp = undefined;
+    if (change.mustSave || hadStamp) this.save().catch(ignore);
+    return { saved: this.hasCacheFailed ? this.claimCacheFailure() : this.saving, end };
+  }
+
+  get lacksStamp(): boolean {
+    return this.record.facts.changeStamp === undefined;
+  }
+
+  /** The array has this stamp, and no change is under way. The next checkpoint or stop stores it. */
+  noteStamp(changeStamp: string): void {
+    this.record.facts.changeStamp = changeStamp;
+    this.isBehind = true;
+  }
+
+  /** A cache that has failed cannot revoke its clean pages, so the claim tells the next start to drop them. */
+  claimCacheFailure(): Promise<void> {
+    const write = async (): Promise<void> => {
+      await this.claiming;
+      if (this.claimedGeneration !== undefined) await this.writeClaim(this.claimedGeneration, true);
+    };
+    return (this.claimingFailure ??= this.track(write()).catch(ignore));
   }
 
   noteHostWrite(offsetBytes: number): void {
@@ -220,6 +256,10 @@ export class Ownership {
     this.isBehind = true;
   }
 
+  private get hasCacheFailed(): boolean {
+    return this.options.cacheHealth?.state === 'failed';
+  }
+
   /** False if another cache, or a newer copy of this one, has taken it. */
   private async holdsClaim(): Promise<boolean> {
     await this.claiming;
@@ -228,8 +268,9 @@ export class Ownership {
     return claim?.held === true && claim.cacheId === this.options.catalog.cacheId && claim.generation <= generation;
   }
 
-  private async takeHold({ claim, places, witnesses }: Survey): Promise<void> {
+  private async takeHold({ claim, places, witnesses, changeStamp }: Survey): Promise<void> {
     const { facts } = this.record;
+    facts.changeStamp = changeStamp;
     [this.places, this.witnesses, this.changedPages] = [places, witnesses, []];
     this.record.fingerprint = undefined;
     facts.generation = Math.max(facts.generation, claim?.generation ?? 0);
@@ -306,6 +347,8 @@ export class Ownership {
   private async writeClaim(generation: number, held: boolean, identity = this.record.facts.identity): Promise<void> {
     const { claims, catalog, cachePath } = this.options;
     const { name } = this.record.facts;
-    await claims?.write(identity, { cacheId: catalog.cacheId, cachePath, volume: name, held, generation });
+    const claim = { cacheId: catalog.cacheId, cachePath, volume: name, held, generation };
+    this.claimedGeneration = held ? generation : undefined;
+    await claims?.write(identity, this.hasCacheFailed ? { ...claim, cacheFailed: true } : claim);
   }
 }

@@ -2,12 +2,13 @@
 import { asBlockError } from '../../base/errors.js';
 import { pageAfter, pageAt } from '../../block/page.js';
 import { type Scratch, slice } from '../../linux/scratch.js';
+import type { StoreVolume } from '../../store/store.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { Pace } from '../array/pace.js';
 import type { Placement } from '../memory/placement.js';
 
 export interface DirectWriterOptions {
-  readonly firstKey: number;
+  readonly pages: Pick<StoreVolume, 'firstKey' | 'changeArray'>;
   readonly placement: Pick<Placement, 'forget'>;
   readonly array: ArrayPort;
   readonly pace: Pace;
@@ -50,18 +51,35 @@ export class DirectWriter {
     return this.options.array.flushSince(epoch);
   }
 
-  /** Clean pages go afterwards, however late and after a failure too: a read beside the change may have kept them. */
+  /**
+   * Clean pages go first, and again afterwards, however late and after a failure too: a read beside the change may have
+   * kept them. The time limit starts only once the change is in line at the array, so that no later one can pass it.
+   */
   private change(offsetBytes: number, lengthBytes: number, send: () => Promise<void>): Promise<void> {
-    const { array, pace } = this.options;
-    const refusal = array.refusal([pageAt(offsetBytes), pageAfter(offsetBytes + lengthBytes)]);
+    const { array, pace, pages } = this.options;
+    const [firstPage, endPage] = [pageAt(offsetBytes), pageAfter(offsetBytes + lengthBytes)];
+    const refusal = array.refusal([firstPage, endPage]);
     if (refusal) return Promise.reject(refusal);
     pace.noteArrayUse();
-    return this.reported(send().finally(() => this.forget(offsetBytes, lengthBytes)));
+    return new Promise((resolve, reject) => {
+      const change = (): Promise<void> => {
+        const work = send().finally(() => {
+          array.noteUnflushedChange();
+          return this.forget(offsetBytes, lengthBytes);
+        });
+        this.reported(work).then(resolve, reject);
+        return work;
+      };
+      pages.changeArray(pages.firstKey + firstPage, pages.firstKey + endPage, change).catch(reject);
+    });
   }
 
   private forget(offsetBytes: number, lengthBytes: number): Promise<void> {
-    const { placement, firstKey } = this.options;
-    return placement.forget(firstKey + pageAt(offsetBytes), firstKey + pageAfter(offsetBytes + lengthBytes));
+    const { placement, pages } = this.options;
+    return placement.forget(
+      pages.firstKey + pageAt(offsetBytes),
+      pages.firstKey + pageAfter(offsetBytes + lengthBytes),
+    );
   }
 
   private reported(work: Promise<void>): Promise<void> {

@@ -3,7 +3,7 @@
  * caller holds the range.
  *
  * A recorded page would come back after a crash and hide whatever went straight to the array. So such a page goes
- * through the store in every mode, and a trim leaves it alone: the rule "no way around a recorded page".
+ * through the store in every mode, and a trim at the array leaves it alone: the rule "no way around a recorded page".
  */
 import { type Clock, sleep } from '../../base/clock.js';
 import { BlockError } from '../../base/errors.js';
@@ -12,9 +12,10 @@ import type { CallOptions, Extent } from '../../block/block-device.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { slice } from '../../linux/scratch.js';
 import { DEMAND, type Intent, STREAM } from '../../policy/contract/intent.js';
-import type { PutObserver, Store, StoreVolume } from '../../store/store.js';
+import { type PutObserver, type Store, type StoreVolume, ZeroKind } from '../../store/store.js';
 import type { ArrayPort } from '../array/array-port.js';
 import type { WriteBack } from '../array/write-back.js';
+import { MAX_TRIM_BYTES, MAX_ZERO_BYTES } from '../array/zeroes.js';
 import type { Placement } from '../memory/placement.js';
 import type { DirectWriter } from './direct-writer.js';
 
@@ -27,10 +28,10 @@ export const MODES = {
 } as const;
 export type Mode = (typeof MODES)[keyof typeof MODES];
 
-/** The longest requests to the array. Each must end within the time limit, and data is copied for it. */
+/** The longest write to the array. It must end within the time limit, and its data is copied for it. */
 const MAX_DATA_BYTES = 32 * 2 ** 20;
-const MAX_ZERO_BYTES = 64 * 2 ** 20;
-const MAX_TRIM_BYTES = 2 ** 30;
+/** Pages over zeroes cannot leave before them, so hosts get only this many requests ahead of an array that works. */
+const MAX_ZERO_PIECES_AHEAD = 16;
 
 export interface WriteCounters {
   pageWrites: number;
@@ -48,8 +49,9 @@ export interface WriterOptions {
   readonly counters: WriteCounters;
   readonly clock: Clock;
   readonly mode: () => Mode;
-  /** Longer zeroes go straight to the array. */
+  /** Longer zeroes are a record in the store, and shorter ones are pages. */
   readonly bufferedZeroBytes: number;
+  readonly zeroPiecePages: (kind: ZeroKind) => number;
   readonly closedError: () => BlockError | undefined;
 }
 
@@ -76,32 +78,100 @@ export class Writer {
   ): Completion {
     const { store, pages, counters, array } = this.options;
     if (store.health.failure) return Promise.reject(store.health.failure);
+    if (!data && lengthBytes > this.options.bufferedZeroBytes && this.buffersChanges) {
+      return this.writeLongZeroes(offsetBytes, offsetBytes + lengthBytes, call);
+    }
     if (array.frozen) return pages.put(offsetBytes, lengthBytes, data, this.observers[DEMAND], call?.cancellation);
     if (intent === STREAM) counters.bypassedBytes += lengthBytes;
     if (!this.options.mode().buffersWrites) return this.writeThrough(offsetBytes, lengthBytes, data, intent, call);
     if (data && intent === STREAM) return this.writeStream(offsetBytes, data, call);
-    if (data || lengthBytes <= this.options.bufferedZeroBytes) {
-      return pages.put(offsetBytes, lengthBytes, data, this.observers[DEMAND], call?.cancellation);
-    }
-    return this.writeDurably(offsetBytes, lengthBytes, undefined, call);
+    return pages.put(offsetBytes, lengthBytes, data, this.observers[DEMAND], call?.cancellation);
   }
 
   /** Whole pages only. */
   async trim(offsetBytes: number, lengthBytes: number, call: CallOptions | undefined): Promise<void> {
+    const [firstPage, endPage] = [pageAfter(offsetBytes), pageAt(offsetBytes + lengthBytes)];
+    const page = this.buffersChanges ? await this.recordZeroes(firstPage, endPage, ZeroKind.Trim, call) : firstPage;
     if (this.options.array.frozen) return;
-    const [start, end] = [pageAfter(offsetBytes) * PAGE_BYTES, pageAt(offsetBytes + lengthBytes) * PAGE_BYTES];
-    await this.eachStretch(start, end, MAX_TRIM_BYTES, call, ({ fromByte, toByte, isRecorded }) =>
-      isRecorded ? undefined : this.options.direct.trim(fromByte, toByte - fromByte),
+    await this.eachStretch(
+      page * PAGE_BYTES,
+      endPage * PAGE_BYTES,
+      MAX_TRIM_BYTES,
+      call,
+      ({ fromByte, toByte, isRecorded }) =>
+        isRecorded ? undefined : this.options.direct.trim(fromByte, toByte - fromByte),
     );
   }
 
   /** Recorded pages are data. They are looked up first: one that is written back meanwhile shows on the array. */
   async extents(offsetBytes: number, lengthBytes: number): Promise<Extent[]> {
-    const { array } = this.options;
+    const { array, pages } = this.options;
+    const zeroes = pages.zeroesAt(
+      pages.firstKey + pageAt(offsetBytes),
+      pages.firstKey + pageAfter(offsetBytes + lengthBytes),
+    );
+    if (zeroes) {
+      const [hole, zero] = [zeroes.kind !== ZeroKind.Allocated, zeroes.kind !== ZeroKind.Trim];
+      return [
+        { lengthBytes: Math.min(lengthBytes, (zeroes.endKey - pages.firstKey) * PAGE_BYTES - offsetBytes), hole, zero },
+      ];
+    }
     const [{ toByte, isRecorded }] = this.stretches(offsetBytes, offsetBytes + lengthBytes);
     if (isRecorded) return [{ lengthBytes: toByte - offsetBytes, hole: false, zero: false }];
     const refusal = array.refusal();
     return refusal ? Promise.reject(refusal) : array.inTime(array.extents(offsetBytes, toByte - offsetBytes));
+  }
+
+  private get buffersChanges(): boolean {
+    return this.options.array.frozen || this.options.mode().buffersWrites;
+  }
+
+  /** Whole pages become a record. If the store has no room for one, they go to the array, or under a freeze are put. */
+  private async writeLongZeroes(fromByte: number, endByte: number, call: CallOptions | undefined): Promise<void> {
+    const { pages, array } = this.options;
+    const put = (from: number, to: number): Completion => {
+      this.checkOpen(call);
+      return pages.put(from, to - from, undefined, this.observers[DEMAND], call?.cancellation);
+    };
+    const [firstPage, endPage] = [pageAfter(fromByte), pageAt(endByte)];
+    if (firstPage >= endPage) return put(fromByte, endByte);
+    const page = await this.recordZeroes(
+      firstPage,
+      endPage,
+      call?.keepAllocated ? ZeroKind.Allocated : ZeroKind.Zero,
+      call,
+    );
+    if (fromByte < firstPage * PAGE_BYTES) await put(fromByte, firstPage * PAGE_BYTES);
+    const restByte = page * PAGE_BYTES;
+    if (page < endPage && !array.frozen) await this.writeDurably(restByte, endByte - restByte, undefined, call);
+    else if (restByte < endByte) await put(restByte, endByte);
+  }
+
+  /** Gives the page that it has reached, which is short of the end if the store has no room for more ranges. */
+  private async recordZeroes(
+    firstPage: number,
+    endPage: number,
+    kind: ZeroKind,
+    call: CallOptions | undefined,
+  ): Promise<number> {
+    const { store, pages, placement, writeBack, clock, zeroPiecePages } = this.options;
+    const aheadPages = MAX_ZERO_PIECES_AHEAD * zeroPiecePages(kind);
+    let page = firstPage;
+    while (page < endPage) {
+      if (page > firstPage) await sleep(clock, 0);
+      const isFarAhead = pages.zeroPages >= aheadPages || (pages.zeroPages > 0 && !pages.hasRoomForZeroes);
+      if (isFarAhead && !pages.stuck) await writeBack.finishQueued(call?.cancellation);
+      this.checkOpen(call);
+      if (store.health.failure) throw store.health.failure;
+      if (!pages.hasRoomForZeroes) break;
+      const firstKey = pages.firstKey + page;
+      const endKey = placement.forgetReplaced(firstKey, pages.firstKey + Math.min(endPage, page + aheadPages));
+      const recording = pages.putZeroes({ firstKey, endKey, kind });
+      writeBack.wake();
+      await recording;
+      page = endKey - pages.firstKey;
+    }
+    return page;
   }
 
   private observerFor(intent: Intent): PutObserver {

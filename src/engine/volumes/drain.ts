@@ -63,7 +63,8 @@ export class Drain {
   private async drainVolume(volume: Volume, service: Service | undefined): Promise<BlockError | undefined> {
     const { pages } = volume;
     const unfinished = (): BlockError => volume.explain('the drain could not finish');
-    const trouble = (): BlockError | undefined => (pages.dirtyPages > pages.damagedPages ? unfinished() : undefined);
+    const trouble = (): BlockError | undefined =>
+      pages.unwrittenPages > pages.damagedPages ? unfinished() : undefined;
     if (!service) return trouble();
     const { writeBack, array } = service;
     await this.inTurns(pages.heldPages, (limit) => this.placement.releaseOldest(pages, limit, true) === limit);
@@ -101,6 +102,7 @@ export class Drain {
       });
     }
     if (!trouble) return { kept: [], lost: lost.report(name) };
+    for (const { firstKey, endKey } of pages.zeroRanges) kept.addPages(pageOf(firstKey), endKey - firstKey);
     const { code, message: cause } = trouble;
     return { kept: [{ volume: name, bytes: kept.bytes, ranges: kept.ranges(), code, cause }], lost: lost.report(name) };
   }

@@ -5,10 +5,17 @@ import type { Log } from '../../base/log.js';
 import type { Backing } from '../../block/backing.js';
 import type { Export, ExportState } from '../../block/export.js';
 import type { Scratch } from '../../linux/scratch.js';
-import { type Catalog, MAX_EXPORT_STATE_BYTES, type Store, type VolumeRecord } from '../../store/store.js';
+import {
+  type Catalog,
+  MAX_EXPORT_STATE_BYTES,
+  type Store,
+  type VolumeRecord,
+  type ZeroKind,
+} from '../../store/store.js';
 import { ArrayPort } from '../array/array-port.js';
 import { Pace } from '../array/pace.js';
 import { WriteBack } from '../array/write-back.js';
+import { piecePagesOf } from '../array/zeroes.js';
 import type { Placement } from '../memory/placement.js';
 import { DirectWriter } from '../requests/direct-writer.js';
 import { Fetcher } from '../requests/fetcher.js';
@@ -51,22 +58,37 @@ export class Service {
     const closedError = (): BlockError | undefined => (writeBack.stopped ? this.closedError() : undefined);
     const onHeldAgain = (key: number): void => placement.restoreDirty(key);
 
+    const zeroPiecePages = (kind: ZeroKind): number => tuning.zeroPiecePages ?? piecePagesOf(kind);
+
     const array = new ArrayPort(backing, { ownership, counters, clock, scratch, timeoutMs });
     const pace = new Pace(store, array, clock);
-    const writeBack = new WriteBack({ store, pages, array, pace, scratch, clock, timeoutMs, log, onHeldAgain, onRest });
+    const writeBack = new WriteBack({
+      store,
+      pages,
+      array,
+      pace,
+      scratch,
+      clock,
+      timeoutMs,
+      zeroPiecePages,
+      log,
+      onHeldAgain,
+      onRest,
+    });
     const fetcher = new Fetcher({ firstKey, store, placement, array, scratch });
     const reader = new Reader({ store, pages, placement, fetcher, array, pace, scratch, closedError });
     const writer = new Writer({
       store,
       pages,
       placement,
-      direct: new DirectWriter({ firstKey, placement, array, pace, scratch }),
+      direct: new DirectWriter({ pages, placement, array, pace, scratch }),
       array,
       writeBack,
       counters,
       clock,
       mode,
       bufferedZeroBytes: tuning.bufferedZeroBytes,
+      zeroPiecePages,
       closedError,
     });
     this.device = new VolumeDevice({
@@ -96,6 +118,11 @@ export class Service {
     const { array, writeBack } = this;
     const isInTrouble = writeBack.problem !== undefined || array.gone !== undefined;
     return isInTrouble || array.frozen || writeBack.isStalled || array.isStalled;
+  }
+
+  /** Lets the clean pages that have come since the last call outlast a restart. */
+  recordClean(): Promise<void> {
+    return this.volume.pages.recordClean(() => this.array.flushForCleanPages());
   }
 
   /** While it is frozen, every change stays in the store. */

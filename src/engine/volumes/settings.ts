@@ -35,11 +35,14 @@ export type VolumeSettings = Values<typeof VOLUME_SETTINGS>;
 export interface Tuning {
   /** How much of each end of an array is witnessed. */
   readonly edgeBytes: number;
-  /** Longer zeroes go straight to the array. */
+  /** Longer zeroes are a record in the store, and shorter ones are pages. */
   readonly bufferedZeroBytes: number;
   /** Override the planner's unit of a stream, and the size of `mynvm`'s segments. */
   readonly streamUnitBytes?: number;
   readonly segmentPages?: number;
+  /** Override the longest request for zeroes to an array, and the scrub's pauses. */
+  readonly zeroPiecePages?: number;
+  readonly scrubPauseMs?: number;
 }
 
 export const SERVICE_TUNING: Tuning = { edgeBytes: 2 ** 20, bufferedZeroBytes: 64 * 2 ** 10 };

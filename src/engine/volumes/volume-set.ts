@@ -135,7 +135,7 @@ export class VolumeSet implements ExportTable {
       volume.opening = true;
       try {
         const survey = await this.inTime(backing, this.look(volume.ownership, backing, volume, overruling));
-        await this.accept(volume, backing, survey, overruling.trust);
+        await this.accept(volume, backing, { ...survey, isUndisturbed: false }, overruling.trust);
       } finally {
         volume.opening = false;
       }
@@ -192,13 +192,17 @@ export class VolumeSet implements ExportTable {
   /** After `stop`, once the store has settled. Releases the volume if that is allowed and its array holds everything. */
   async leave(volume: Volume, service: Service, mayRelease: boolean): Promise<void> {
     const { array, device } = service;
-    const release = mayRelease && volume.pages.dirtyPages === 0 && device.isQuiet && array.isSettled;
+    const release = mayRelease && volume.pages.unwrittenPages === 0 && device.isQuiet && array.isSettled;
+    const briefly = (work: Promise<void>): Promise<void> =>
+      withinTime(this.options.clock, LAST_LOOK_MS, work, () => new Error('late')).catch(ignore);
+    if (volume.pages.hasUnrecordedClean && !array.isStalled) await briefly(service.recordClean());
     if (!release && !service.isStuck) {
       const lastLook = async (): Promise<void> => {
         if (volume.ownership.witnesses.hasUnflushed) await array.flushForWitnesses();
+        await array.takeStamp(true);
         await this.gatherWitnesses(volume, service, true);
       };
-      await withinTime(this.options.clock, LAST_LOOK_MS, lastLook(), () => new Error('late')).catch(ignore);
+      await briefly(lastLook());
     }
     await volume.ownership.leave(release);
   }
@@ -219,7 +223,7 @@ export class VolumeSet implements ExportTable {
     { trust, takeOver }: Overruling,
   ): Promise<Survey> {
     if (!backing.info.readOnly) await this.flushEarlierWrites(backing);
-    const dirtyBytes = (volume?.pages.dirtyPages ?? 0) * PAGE_BYTES;
+    const dirtyBytes = (volume?.pages.unwrittenPages ?? 0) * PAGE_BYTES;
     const examination = await ownership.examine(backing, backing.identity, dirtyBytes, takeOver);
     const { conflict } = examination;
     if (conflict && !(trust && conflict.settledBy === 'trust')) throw conflict;
@@ -249,12 +253,14 @@ export class VolumeSet implements ExportTable {
     checkWanted();
     const discards = survey.conflict !== undefined && trust === 'backing';
     if (survey.conflict) log.warn({ volume: volume.name }, `${survey.conflict.finding}; the ${trust} wins`);
+    if (!survey.isUndisturbed || trust !== undefined || volume.service) await this.dropDoubtfulPages(pages);
+    checkWanted();
     const { sizeBytes, sectorBytes } = backing.info;
     if (backing.identity.id !== record.facts.identity.id) await ownership.moveClaim(backing.identity);
     Object.assign(record.facts, { identity: backing.identity, sizeBytes, sectorBytes });
     backing.checkReconnections?.(async (found) => {
       checkFits(volume, { info: found.info, identity: backing.identity });
-      const { conflict } = await ownership.examine(found, backing.identity, pages.dirtyPages * PAGE_BYTES);
+      const { conflict } = await ownership.examine(found, backing.identity, pages.unwrittenPages * PAGE_BYTES);
       if (conflict) throw conflict;
     });
     if (discards) await this.holdWithoutDirtyPages(volume, survey);
@@ -273,7 +279,14 @@ export class VolumeSet implements ExportTable {
     for (const [page, error] of survey.unreadable)
       volume.service.array.noteUnreadable(page * PAGE_BYTES, PAGE_BYTES, error);
     this.changed();
-    if (isNew) await placement.restoreHeld(pages);
+    if (!isNew) return;
+    await placement.restoreHeld(pages);
+    await placement.restoreStored(pages);
+  }
+
+  /** Before the hold stores new evidence, after which no start could tell that there was doubt. */
+  private dropDoubtfulPages(pages: StoreVolume): Promise<void> {
+    return pages.dropClean();
   }
 
   /** They must go even if the claim cannot be written, or the next try would find no conflict, and write them back. */

@@ -59,7 +59,7 @@ export class Volume {
 
   /** Format version 1 did not store it. */
   get isHeld(): boolean {
-    return this.record.facts.held || this.pages.dirtyPages > 0;
+    return this.record.facts.held || this.pages.unwrittenPages > 0;
   }
 
   /** Call it when its settings, its service or its size have changed. */

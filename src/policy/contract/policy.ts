@@ -126,6 +126,8 @@ export interface Policy {
   restoreDirty(key: number): void;
   /** Takes in a clean page if there is room without evicting. Not an access. Returns its entry or `NO_ENTRY`. */
   restoreClean(key: number): number;
+  /** As `restoreClean`, for a page that lies in NVRAM already, and so costs no write. Without this, none is kept. */
+  restoreStored?(key: number): number;
   /** Writes back the dirty pages that it would rather lose next, and keeps them as clean. False if none is dirty. */
   cleanNext(): boolean;
   /** Writes back this page if it is dirty, and keeps it as clean. */

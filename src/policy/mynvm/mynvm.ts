@@ -101,6 +101,11 @@ class MyNvm extends TieredPolicy {
     return this.tiers.hasRoom(DRAM) ? super.restoreClean(key) : this.table.find(key);
   }
 
+  /** Its clean pages in NVRAM lie in segments alone. */
+  override restoreStored(key: number): number {
+    return this.table.find(key);
+  }
+
   /** The store's share is fixed, so the write buffer shrinks in proportion. */
   override resize(nvramPages: number): void {
     if (!Number.isInteger(nvramPages) || nvramPages < 1 || nvramPages > this.fullNvramPages) {

@@ -129,6 +129,15 @@ export class HybridPolicy implements Policy {
     return entry;
   }
 
+  restoreStored(key: number): number {
+    let entry = this.table.find(key);
+    if (entry !== NO_ENTRY || !this.tiers.hasRoom(NVRAM)) return entry;
+    entry = this.enter(key, false);
+    this.tiers.placeStored(entry);
+    this.cleanCache.add(entry, NVRAM, READ);
+    return entry;
+  }
+
   cleanNext(): boolean {
     if (this.tiers.dirtyPages === 0) return false;
     this.drain(this.dirtyCache.takeToDrain?.() ?? this.dirtyCache.takeNext());

@@ -115,6 +115,13 @@ export class Tiers {
     }
   }
 
+  /** For a new entry whose clean page lies in NVRAM already. Nothing is written, so nothing is counted. */
+  placeStored(entry: number): void {
+    this.cleanPages++;
+    this.nvramUsed++;
+    this.table.setTag(entry, this.table.tagOf(entry) | CLEAN_IN_NVRAM);
+  }
+
   /** For a page in transit. */
   placeDirty(entry: number): void {
     this.setState(entry, DIRTY);

@@ -19,6 +19,7 @@ export async function findServer(cachePath: string): Promise<CacheService | unde
     drain: (request, cancellation) => call(cachePath, 'drain', request, { cancellation }),
     freeze: (request, cancellation, onNotice) => call(cachePath, 'freeze', request, { cancellation, onNotice }),
     verify: () => call(cachePath, 'verify', {}),
+    resize: (request) => call(cachePath, 'resize', request),
     set: (request) => call(cachePath, 'set', request),
     reload: (request) => call(cachePath, 'reload', request),
   };

@@ -26,6 +26,7 @@ const FIELDS = {
   drain: z.strictObject({ volume: text }),
   freeze: z.strictObject({ volume: text }),
   verify: z.strictObject({}),
+  resize: z.strictObject({ sizeBytes: z.int().positive().optional() }),
   set: z.strictObject({ key: z.string(), value: z.string(), volume: text }),
   reload: z.strictObject({ config: text, dryRun: flag }),
 } satisfies Record<keyof CacheService, z.ZodType>;

@@ -20,6 +20,7 @@ const CHANGES: Partial<Record<keyof CacheService, string>> = {
   detach: 'detach',
   drain: 'flush',
   freeze: 'freeze',
+  resize: 'resize',
   set: 'set',
   reload: 'reload',
 };

@@ -119,6 +119,8 @@ export interface CacheService {
     onFrozen: (report: FreezeReport) => void,
   ): Promise<FreezeReport>;
   verify(): Promise<CheckReport>;
+  /** With no size, into all of its file or device. */
+  resize(request: { readonly sizeBytes?: number }): Promise<void>;
   set(request: SetRequest): Promise<void>;
   reload(request: ReloadRequest): Promise<ReloadReport>;
 }

@@ -25,6 +25,8 @@ function* faultsOf(status: Facts): Generator<Fault> {
   const level = 'failing';
   if (status.cacheState !== 'ok')
     yield { level, what: `the cache device is ${status.cacheState}`, detail: status.cacheProblem };
+  if (status.cacheReadProblem !== undefined && status.cacheState === 'ok')
+    yield { level: 'degraded', what: 'reads of the cache device fail', detail: status.cacheReadProblem };
   yield* arrayFaults(status.cacheArray, 'the cache');
   if (status.phase === 'stopping') yield { level, what: 'the server is stopping' };
   for (const { name, state, problem, claimProblem, lostBytes, array } of status.volumes) {

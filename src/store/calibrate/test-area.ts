@@ -13,7 +13,8 @@ import { slotOffset } from '../format/layout.js';
 import { findPersistence } from '../drivers/mapped-driver.js';
 import { openDriver, withCacheDevice } from '../drivers/open-device.js';
 import { loadMedia } from '../format/media.js';
-import { Recovery } from '../space/recovery.js';
+import { recoverMedia } from '../convert/open.js';
+import { SlotState } from '../space/slot-table.js';
 
 export const MIN_AREA_BYTES = 2 ** 20;
 
@@ -57,20 +58,20 @@ async function inScratchFile<T>(folder: string, pages: number, work: (area: Test
   });
 }
 
-/** Clean pages do not outlive a server, so a slot without a header holds nothing. */
+/** Only after a recovery is a slot that looks free sure to hold nothing that a crash could bring back. */
 function inFreeSlots<T>(path: string, pages: number, work: (area: TestArea) => Promise<T>): Promise<T> {
   return withCacheDevice(path, {}, async (handle, sizeBytes) => {
     const driver = await openDriver(handle, sizeBytes, {});
     try {
       const media = await loadMedia(driver, SYSTEM_CLOCK);
       const { layout } = media;
-      const used = new Uint8Array(layout.slotCount);
-      await new Recovery(media).scanHeaders(undefined, (slot) => (used[slot] = 1));
-      // A killed server may have cleared a header without a commit. A power cut must not bring it back.
-      await driver.commit();
+      const { slots } = await recoverMedia(media, false);
       const offsets: number[] = [];
-      for (let slot = 0; slot < used.length && offsets.length < pages; slot++) {
-        if (!used[slot]) offsets.push(slotOffset(layout, slot));
+      // A clean page that is overwritten fails its checksum, and is read from the array again.
+      for (const state of [SlotState.Free, SlotState.Listed]) {
+        for (let slot = 0; slot < slots.count && offsets.length < pages; slot++) {
+          if (slots.stateOf(slot) === state) offsets.push(slotOffset(layout, slot));
+        }
       }
       if (offsets.length * PAGE_BYTES < MIN_AREA_BYTES) {
         throw new HibachiError(

@@ -23,6 +23,8 @@ export const VOLUME_FACTS = z.looseObject({
   naa: z.string(),
   held: z.boolean().default(false),
   generation: z.int().min(0).default(0),
+  /** The backing's, for as long as the cache has not changed it since. */
+  changeStamp: z.string().optional(),
 });
 
 const OTHER_CACHE = z.object({ cacheId: z.string(), path: z.string() });

@@ -21,6 +21,7 @@ export class DamagedPage extends BlockError {
 export interface Store {
   readonly catalog: Catalog;
   readonly health: StoreHealth;
+  /** It changes with `resize`. */
   readonly budget: PageBudget;
   /** Oldest first. */
   readonly volumes: readonly StoreVolume[];
@@ -33,7 +34,7 @@ export interface Store {
   /** It is stored with the catalog's next save. */
   addVolume(facts: VolumeFacts): StoreVolume;
 
-  /** True if a recovery could find a dirty version of the page, which would then hide whatever the array has. */
+  /** True if a recovery could find the page dirty, or in a range of zeroes, which would then hide whatever the array has. */
   isRecorded(key: number): boolean;
   /** A mask of the page's sectors that `read` would give, and of those that were dirty and are damaged. */
   sectorsOf(key: number): number;
@@ -60,7 +61,12 @@ export interface Store {
   /** Starts what it can do by itself for puts that wait. False if only write-back or dropping clean pages can help. */
   reclaim(): boolean;
 
-  /** Reads every dirty page. With `giveUp`, one that cannot be read counts as damaged from then on. */
+  /** Grows to this size, and a file with it; by default into all of the device. One call at a time. */
+  resize(sizeBytes?: number): Promise<void>;
+
+  /** Reads about a MiB more of all that the device holds, and mends what has a copy. One call at a time. */
+  scrub(): Promise<ScrubStep>;
+  /** Reads every record and every dirty page. With `giveUp`, a page that cannot be read counts as damaged from then on. */
   verify(giveUp?: boolean): Promise<Verification>;
   /** Gives up all that is damaged. The store must have been opened for a salvage, and must be closed next. */
   salvage(): Promise<void>;
@@ -81,6 +87,11 @@ export interface StoreVolume {
   readonly firstKey: number;
   readonly record: VolumeRecord;
   readonly dirtyPages: number;
+  /** In ranges of zeroes that the array lacks. They are dirty data too, but take no room. */
+  readonly zeroPages: number;
+  /** All that the array lacks: dirty pages, and zeroes. */
+  readonly unwrittenPages: number;
+  readonly cleanPages: number;
   readonly heldPages: number;
   readonly queuedPages: number;
   readonly failedPages: number;
@@ -126,15 +137,60 @@ export interface StoreVolume {
   /** Takes queued pages, due ones first, and gives their keys in ascending order. Each must be begun or held again. */
   takeQueued(limit: number): Float64Array;
   holdAgain(key: number): void;
-  /** Reads a run of taken pages. No page is begun again before it is finished. */
+  /** Reads a run of taken pages, after which the array may change there. No page is begun again before it is finished. */
   beginWriteBack(firstKey: number, into: Uint8Array): RunContents | Promise<RunContents>;
   /** `written` means that the array has the sectors that were read, and has been flushed since. */
   finishWriteBack(key: number, written: boolean): void;
 
-  /** Gives up every dirty page. First give the record a new id, and save it. */
+  /** The ranges of zeroes that the array lacks, ascending. Pages that were put since may lie over them. */
+  readonly zeroRanges: readonly ZeroRange[];
+  readonly hasRoomForZeroes: boolean;
+  /**
+   * Replaces whatever a range holds by zeroes, within the call, and survives as a put does. There must be room, and no
+   * put in flight there. Its time follows what is cached in the range.
+   */
+  putZeroes(range: ZeroRange): Completion;
+  /** If the page reads as zeroes that the array lacks, a first stretch of such pages, up to `endKey`. */
+  zeroesAt(key: number, endKey: number): ZeroRange | undefined;
+  /**
+   * Gives the next pieces of zeroes from `fromKey` on, each of at most `limitPages(kind)`, after which the array may
+   * change there. A page over a range is not written back before it. Not during the write-back of pages.
+   */
+  beginZeroes(fromKey: number, limitPages: (kind: ZeroKind) => number): Promise<ZeroRange[]>;
+  /** With no error, the array has the zeroes and has been flushed since. False if they must be written again. */
+  finishZeroes(range: ZeroRange, error?: BlockError): boolean;
+
+  /** Whether `recordClean` has anything to do. */
+  readonly hasUnrecordedClean: boolean;
+  /** Lets its clean pages outlast a restart. They are recorded once `flushArray` has made the array keep what it has. */
+  recordClean(flushArray: () => Completion): Promise<void>;
+  /** Every change of the array but write-back goes through this. It first drops the range's clean pages, durably. */
+  changeArray(firstKey: number, endKey: number, change: () => Promise<void>): Promise<void>;
+  /** Visits the clean pages, a few thousand at a time. */
+  eachClean(visit: (key: number) => void): Promise<void>;
+  /** Drops them all, durably. */
+  dropClean(): Promise<void>;
+
+  /** Gives up every page and all zeroes. First give the record a new id, and save it. */
   discard(): Promise<void>;
   /** Takes the volume out of the catalog, durably, and gives up every dirty page. */
   remove(): Promise<void>;
+}
+
+/** What the array is told: that the range is unused, or is zeroes, or is zeroes that keep their room. */
+export const ZeroKind = { Trim: 0, Zero: 1, Allocated: 2 } as const;
+export type ZeroKind = (typeof ZeroKind)[keyof typeof ZeroKind];
+
+export interface ZeroRange {
+  readonly firstKey: number;
+  readonly endKey: number;
+  readonly kind: ZeroKind;
+}
+
+export interface ScrubStep {
+  /** The whole device has been read, and the next step starts over. */
+  readonly finished: boolean;
+  readonly mended: readonly string[];
 }
 
 export interface PutObserver {
@@ -178,6 +234,8 @@ export interface Segments extends SegmentStore {
 export interface StoreUsage {
   readonly formatVersion: number;
   readonly cacheBytes: number;
+  /** The size that `resize` would give it, if the device has room to spare. */
+  readonly resizableToBytes?: number;
   readonly device: DriverInfo;
   /** Since the cache was formatted. */
   readonly nvramBytesWritten: number;
@@ -190,6 +248,8 @@ export interface Verification {
   readonly pagesChecked: number;
   /** Every range, however many. */
   readonly lost: readonly VolumeRanges[];
+  /** Faults that cost no data, and that a running store has mended. */
+  readonly mended?: readonly string[];
 }
 
 /** A cache device as it lies, with nothing written to it. */
@@ -197,7 +257,7 @@ export interface Inspection {
   /** To read only. */
   readonly catalog: Catalog;
   readonly usage: StoreUsage;
-  /** In the catalog's order. */
+  /** In the catalog's order, with those in ranges of zeroes. */
   readonly dirtyPages: readonly number[];
   /** Records that could have named any page. With any, the store opens only for a salvage. */
   readonly damagedHeaders: number;

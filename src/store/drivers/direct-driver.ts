@@ -7,7 +7,10 @@ import { GroupCommit } from '../../linux/group-commit.js';
 import type { IoQueue } from '../../linux/io-queue.js';
 import { isVolatile } from '../../linux/medium.js';
 import { RingMode } from '../../linux/native.js';
+import { Scratch, slice } from '../../linux/scratch.js';
+import { pageAfter } from '../../block/page.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
+import { makeRoom } from './room.js';
 import { SectorMerger } from './sector-merger.js';
 
 export const COMPLETION_MODES = ['interrupt', 'poll', 'hybrid'] as const;
@@ -15,6 +18,7 @@ export type CompletionMode = (typeof COMPLETION_MODES)[number];
 
 const RING_DEPTH = 128;
 const THREADS = 16;
+const SPARE_BUFFER_BYTES = 8 * 2 ** 20;
 
 export interface DirectOptions {
   /** How the direct driver learns that a request is done. Threads always use interrupts. */
@@ -43,15 +47,16 @@ function ringModeFor(handle: ExclusiveHandle, completion: CompletionMode): RingM
 }
 
 class DirectDriver implements NvramDriver {
-  readonly info: DriverInfo;
+  readonly info: DriverInfo & { sizeBytes: number };
   private readonly transfers: IoQueue;
   private readonly commits: GroupCommit;
+  private readonly scratch = new Scratch(SPARE_BUFFER_BYTES);
   private loss: string | undefined;
   private closed = false;
 
   constructor(
     private readonly handle: ExclusiveHandle,
-    private readonly device: DeviceInfo,
+    private readonly device: DeviceInfo & { sizeBytes: number },
     { completion = 'interrupt', ioUring = true }: DirectOptions,
   ) {
     const alignmentBytes = device.sectorBytes;
@@ -72,11 +77,15 @@ class DirectDriver implements NvramDriver {
   }
 
   write(offsetBytes: number, data: Uint8Array): Completion {
-    // The copy frees the caller's buffer at once.
-    return (
-      refuseChange(this.device, offsetBytes, data.length) ??
-      this.transfers.write(offsetBytes, new Uint8Array(data)).then(this.noteChange)
-    );
+    const refusal = refuseChange(this.device, offsetBytes, data.length);
+    if (refusal) return refusal;
+    // The copy frees the caller's buffer at once, and is aligned.
+    const copy = this.scratch.take(pageAfter(data.length));
+    copy.set(data);
+    return this.transfers.write(offsetBytes, slice(copy, 0, data.length)).then(() => {
+      this.commits.changed = true;
+      this.scratch.give(copy);
+    });
   }
 
   commit(): Completion {
@@ -86,12 +95,18 @@ class DirectDriver implements NvramDriver {
     return this.loss ? Promise.reject(new BlockError('EIO', this.loss)) : this.commits.commit();
   }
 
+  measure(): number {
+    return this.closed ? this.info.sizeBytes : this.handle.measure().sizeBytes;
+  }
+
+  async grow(sizeBytes: number): Promise<void> {
+    await makeRoom(this.handle, sizeBytes);
+    this.info.sizeBytes = this.device.sizeBytes = Math.max(sizeBytes, this.info.sizeBytes);
+    this.commits.changed = true;
+  }
+
   close(): Promise<void> {
     this.closed = true;
     return this.handle.close();
   }
-
-  private readonly noteChange = (): void => {
-    this.commits.changed = true;
-  };
 }

@@ -23,5 +23,9 @@ export interface NvramDriver {
   write(offsetBytes: number, data: Uint8Array): Completion;
   /** Makes durable every write that completed before this call. The first commit covers an earlier process's too. */
   commit(): Completion;
+  /** The device's size now, which may be more than `info` says. A driver without these two cannot grow. */
+  measure?(): number;
+  /** Raises `info.sizeBytes` to at least this, and a file's size with it. The next commit makes that durable. */
+  grow?(sizeBytes: number): Promise<void>;
   close(): Promise<void>;
 }

@@ -1,6 +1,6 @@
 /** NVRAM as memory: persistent memory, or a file through the page cache. Reads and writes complete inline. */
 import { setImmediate } from 'node:timers/promises';
-import type { Completion } from '../../base/steps.js';
+import { type Completion, ignore } from '../../base/steps.js';
 import { BlockError, HibachiError } from '../../base/errors.js';
 import type { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { deviceError, ERRNO, reasonOf } from '../../linux/errno.js';
@@ -9,6 +9,7 @@ import type { IoQueue } from '../../linux/io-queue.js';
 import { isOnMemoryFileSystem, isVolatile } from '../../linux/medium.js';
 import { MapMode, type Mapping, native, Operation } from '../../linux/native.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
+import { makeRoom } from './room.js';
 
 const FLUSH_STEP_BYTES = 16 * 2 ** 20;
 
@@ -29,13 +30,17 @@ export async function openMappedDriver(handle: ExclusiveHandle, sizeBytes: numbe
     // Whoever read or wrote the file in bulk left large folios, and a commit would write 2 MiB for each changed page.
     await thread.sync().finally(() => thread.call(Operation.DropCache));
   }
+  return new MappedDriver(handle, mode, thread, persistence, sizeBytes);
+}
+
+function map(handle: ExclusiveHandle, sizeBytes: number, mode: MapMode): Mapping {
   const mapping = native().map(handle.fd, sizeBytes, mode);
   if (typeof mapping === 'number') {
     const advice =
       handle.kind === 'devdax' ? 'Its size must be a multiple of its alignment' : 'Use a local file system';
     throw new HibachiError(`cannot map ${handle.subject}: ${reasonOf(mapping)}. ${advice}`);
   }
-  return new MappedDriver(handle, mapping, thread, persistence, sizeBytes);
+  return mapping;
 }
 
 /** The kernel grants `MAP_SYNC` only where a flush of the processor's caches is all that persistence takes. */
@@ -52,9 +57,10 @@ export function findPersistence(handle: ExclusiveHandle, sizeBytes: number): Per
 }
 
 class MappedDriver implements NvramDriver {
-  readonly info: DriverInfo;
-  private readonly copyOut: Mapping['read'];
-  private readonly copyIn: Mapping['write'];
+  readonly info: DriverInfo & { sizeBytes: number };
+  private mapping: Mapping;
+  private copyOut: Mapping['read'];
+  private copyIn: Mapping['write'];
   private readonly commits = new GroupCommit(() => this.sync(), { failForGood: true });
   private committedOnce = false;
   private loss: string | undefined;
@@ -62,15 +68,16 @@ class MappedDriver implements NvramDriver {
 
   constructor(
     private readonly handle: ExclusiveHandle,
-    private readonly mapping: Mapping,
+    private readonly mode: MapMode,
     private readonly thread: IoQueue,
     private readonly persistence: Persistence,
     sizeBytes: number,
   ) {
     const durable = !isVolatile(handle.path);
     this.info = { driver: 'mapped', persistence: PERSISTENCE[persistence], durable, sizeBytes };
-    this.copyOut = mapping.read;
-    this.copyIn = mapping.write;
+    this.mapping = map(handle, sizeBytes, mode);
+    this.copyOut = this.mapping.read;
+    this.copyIn = this.mapping.write;
   }
 
   read(offsetBytes: number, into: Uint8Array): Completion {
@@ -97,6 +104,22 @@ class MappedDriver implements NvramDriver {
     // libpmem started each write's flush as it copied, on this thread. A fence waits for them all.
     const result = this.persistence === 'libpmem' ? this.mapping.persist(0, 0) : 0;
     return result === 0 ? undefined : this.reject(result, 'commit');
+  }
+
+  measure(): number {
+    return this.closed ? this.info.sizeBytes : this.handle.measure().sizeBytes;
+  }
+
+  async grow(sizeBytes: number): Promise<void> {
+    await makeRoom(this.handle, sizeBytes);
+    // Only a system call makes a file's size durable, and one that is running may be too early.
+    await this.commit()?.catch(ignore);
+    [this.committedOnce, this.commits.changed] = [false, true];
+    if (sizeBytes <= this.info.sizeBytes || this.closed) return;
+    const smaller = this.mapping;
+    this.mapping = map(this.handle, sizeBytes, this.mode);
+    [this.copyOut, this.copyIn, this.info.sizeBytes] = [this.mapping.read, this.mapping.write, sizeBytes];
+    smaller.close();
   }
 
   close(): Promise<void> {

@@ -1,16 +1,16 @@
-import { fchmodSync, ftruncateSync } from 'node:fs';
+import { fchmodSync } from 'node:fs';
 import { open, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { HibachiError } from '../../base/errors.js';
 import { ExclusiveHandle } from '../../linux/exclusive-handle.js';
-import { ERRNO, reasonOf } from '../../linux/errno.js';
+import { reasonOf } from '../../linux/errno.js';
 import { InUseError } from '../../linux/holders.js';
-import { Operation } from '../../linux/native.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';
 import { type DirectOptions, openDirectDriver } from './direct-driver.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 import { openMappedDriver } from './mapped-driver.js';
+import { allocateFile, checkDeviceHolds } from './room.js';
 
 export { InUseError };
 export { COMPLETION_MODES, type CompletionMode } from './direct-driver.js';
@@ -89,26 +89,13 @@ async function settleSize(handle: ExclusiveHandle, options: CacheDeviceOptions):
     );
   }
   if (handle.kind === 'file' && wantedBytes !== undefined) await allocate(handle, presentBytes, sizeBytes);
-  else if (sizeBytes > presentBytes) {
-    throw new HibachiError(
-      `${handle.subject} holds ${formatSize(presentBytes)}, not ${formatSize(sizeBytes)}. Leave out --size`,
-    );
-  }
+  else checkDeviceHolds(handle, presentBytes, sizeBytes);
   return sizeBytes;
 }
 
-/** Blocks are reserved now, since a store to a mapped hole on a full disk has no way to wait or report. */
 async function allocate(handle: ExclusiveHandle, presentBytes: number, sizeBytes: number): Promise<void> {
+  await allocateFile(handle, presentBytes, sizeBytes);
   const thread = handle.queue({ depth: 1 });
-  const result = await thread.call(Operation.Allocate, 0, sizeBytes);
-  if (result < 0 && result !== ERRNO.EOPNOTSUPP) {
-    ftruncateSync(handle.fd, presentBytes);
-    const advice = 'Free some space, or use a smaller --size';
-    throw new HibachiError(
-      `cannot reserve ${formatSize(sizeBytes)} for ${handle.subject}: ${reasonOf(result)}. ${advice}`,
-    );
-  }
-  ftruncateSync(handle.fd, sizeBytes);
   if (handle.stats.uid === BigInt(process.geteuid!()) || process.geteuid!() === 0) fchmodSync(handle.fd, OWNER_ONLY);
   await thread.sync();
   await thread.close();

@@ -71,6 +71,14 @@ export class SectorMerger implements NvramDriver {
     return this.inner.commit();
   }
 
+  measure(): number {
+    return this.inner.measure?.() ?? this.info.sizeBytes;
+  }
+
+  async grow(sizeBytes: number): Promise<void> {
+    await this.inner.grow?.(sizeBytes);
+  }
+
   /** Changes that still wait fail as the device refuses them. */
   close(): Promise<void> {
     return this.inner.close();

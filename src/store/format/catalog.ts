@@ -1,5 +1,6 @@
 /** The catalog as records on the device. */
 import type { ZodType } from 'zod';
+import { RangeLock } from '../../base/range-lock.js';
 import { SharedRun } from '../../base/steps.js';
 import { CACHE_FACTS, type CacheFacts, type Catalog, MAX_VOLUMES, VOLUME_FACTS } from '../contract/catalog.js';
 import type { VolumeFacts, VolumeRecord } from '../contract/catalog.js';
@@ -15,7 +16,8 @@ export class StoredCatalog implements Catalog {
   readonly facts: CacheFacts = { nextVolumeId: 1, settings: {}, retiredLuns: [] };
   readonly volumes: VolumeRecord[] = [];
   private readonly unknown: StoredRecord[] = [];
-  private readonly saves = new SharedRun(() => this.store.save(this.encode()));
+  private readonly turns = new RangeLock();
+  private readonly saves = new SharedRun(() => this.turns.run(0, 1, () => this.store.save(this.encode())));
 
   constructor(private readonly store: RecordStore) {
     this.cacheId = store.superblock.formatId.toString('hex');
@@ -40,6 +42,16 @@ export class StoredCatalog implements Catalog {
 
   save(): Promise<void> {
     return this.saves.run();
+  }
+
+  /** Reads both copies, and writes a damaged one anew. Gives the numbers of those. */
+  scrub(): Promise<readonly number[]> {
+    return this.turns.run(0, 1, async () => {
+      await this.store.recheck();
+      const { staleCopies } = this.store;
+      await this.store.repair();
+      return staleCopies;
+    });
   }
 
   private encode(): StoredRecord[] {

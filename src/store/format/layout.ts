@@ -2,8 +2,6 @@ import { HibachiError } from '../../base/errors.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { formatSize } from '../../base/units.js';
 
-export const HEADER_BYTES = 64;
-
 /** A copy is a superblock page and the records after it. Its size is a power of two in this range. */
 export const MIN_COPY_BYTES = 128 * 2 ** 10;
 export const MAX_COPY_BYTES = 16 * 2 ** 20;
@@ -12,12 +10,23 @@ const MIN_SLOTS = 8;
 export const MIN_CACHE_BYTES = 2 * MIN_COPY_BYTES + (2 + MIN_SLOTS) * PAGE_BYTES;
 export const MAX_CACHE_BYTES = 4 * 2 ** 40;
 
-/** In order on the device: copy 0, copy 1, the page of commit marks, the headers, the slots. */
+/** A page of journal for this many slots, half of it in each ring, always holds a lap of the checkpoint. */
+const SLOTS_PER_JOURNAL_PAGE = 64;
+
+/** The journal's two rings, one after the other on the device. */
+export interface Rings {
+  /** The position of the journal that lies at the start of each. */
+  readonly firstPosition: number;
+  readonly offset: number;
+  /** Of each. */
+  readonly lengthBytes: number;
+}
+
+/** As formatted. In order on the device: copy 0, copy 1, the rings, the slots. */
 export interface Layout {
   readonly sizeBytes: number;
   readonly copyBytes: number;
-  readonly marksOffset: number;
-  readonly headersOffset: number;
+  readonly rings: Rings;
   readonly slotsOffset: number;
   readonly slotCount: number;
 }
@@ -44,18 +53,51 @@ export function planLayout(deviceBytes: number): Layout {
 }
 
 export function layoutOf(sizeBytes: number, copyBytes: number): Layout {
-  const marksOffset = 2 * copyBytes;
-  const headersOffset = marksOffset + PAGE_BYTES;
-  const pages = (sizeBytes - headersOffset) / PAGE_BYTES;
-  const headerPages = Math.ceil(pages / (1 + PAGE_BYTES / HEADER_BYTES));
-  const slotsOffset = headersOffset + headerPages * PAGE_BYTES;
-  return { sizeBytes, copyBytes, marksOffset, headersOffset, slotsOffset, slotCount: pages - headerPages };
+  const offset = 2 * copyBytes;
+  const pages = (sizeBytes - offset) / PAGE_BYTES;
+  const journalPages = 1 + Math.ceil((pages - 1) / (1 + SLOTS_PER_JOURNAL_PAGE));
+  const rings = { firstPosition: 0, offset, lengthBytes: Math.floor(journalPages / 2) * PAGE_BYTES };
+  return {
+    sizeBytes,
+    copyBytes,
+    rings,
+    slotsOffset: offset + journalPages * PAGE_BYTES,
+    slotCount: pages - journalPages,
+  };
 }
 
-export function headerOffset(layout: Layout, slot: number): number {
-  return layout.headersOffset + slot * HEADER_BYTES;
+/** The length of each ring for a cache that has grown to this many slots. */
+export function ringBytesFor(slotCount: number): number {
+  return (Math.ceil(slotCount / SLOTS_PER_JOURNAL_PAGE / 2) + 1) * PAGE_BYTES;
+}
+
+/** All of a device that a cache can use. */
+export function usableBytes(deviceBytes: number): number {
+  return Math.min(MAX_CACHE_BYTES, deviceBytes - (deviceBytes % PAGE_BYTES));
+}
+
+/** The new room must hold the larger rings, and a slot. */
+export function canGrow(layout: Layout, oldBytes: number, newBytes: number): boolean {
+  return newBytes > oldBytes && newBytes - oldBytes > 2 * ringBytesFor(slotAt(layout, newBytes));
+}
+
+/** Throws unless a cache can grow from the one size to the other. */
+export function checkGrowth(layout: Layout, oldBytes: number, newBytes: number): void {
+  checkCacheSize(newBytes);
+  if (canGrow(layout, oldBytes, newBytes)) return;
+  const leastBytes = oldBytes + Math.ceil(oldBytes / PAGE_BYTES / (SLOTS_PER_JOURNAL_PAGE - 1) + 6) * PAGE_BYTES;
+  const cause =
+    newBytes < oldBytes
+      ? 'a cache cannot shrink: "hibachi replace" moves it to a smaller device'
+      : `it must grow to at least ${leastBytes} bytes, to hold its larger journal`;
+  throw new HibachiError(`the cache has ${formatSize(oldBytes)} and would have ${formatSize(newBytes)}, but ${cause}`);
 }
 
 export function slotOffset(layout: Layout, slot: number): number {
   return layout.slotsOffset + slot * PAGE_BYTES;
+}
+
+/** It is negative for an offset before the slots. */
+export function slotAt(layout: Layout, offset: number): number {
+  return (offset - layout.slotsOffset) / PAGE_BYTES;
 }

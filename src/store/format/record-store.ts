@@ -5,6 +5,8 @@
 import { crc32c } from '../../linux/crc32c.js';
 import { HibachiError } from '../../base/errors.js';
 import { PAGE_BYTES } from '../../block/page.js';
+import { SECTOR_BYTES } from '../../block/sectors.js';
+import type { Completion } from '../../base/steps.js';
 import { formatSize } from '../../base/units.js';
 import type { NvramDriver } from '../drivers/driver.js';
 import { type Layout, layoutOf } from './layout.js';
@@ -62,8 +64,21 @@ export class RecordStore {
 
   /** Must come before the first `save`, which would otherwise overwrite the only good copy. */
   async repair(): Promise<void> {
-    for (const copy of this.staleCopies) await this.writeCopy(copy);
+    for (const copy of this.staleCopies) {
+      const [offset, page] = [copy * this.layout.copyBytes, Buffer.alloc(PAGE_BYTES)];
+      await this.driver.read(offset, page)?.catch(() => blankPage(this.driver, offset));
+      await this.writeCopy(copy);
+    }
     this.staleCopies = [];
+  }
+
+  /** Reads both copies again, and adds those that are damaged to `staleCopies`. Not during a `save`. */
+  async recheck(): Promise<void> {
+    const { formatId, generation } = this.superblock;
+    const copies = await Promise.all(
+      [0, 1].map((copy) => readCopy(this.driver, copy * this.layout.copyBytes, formatId)),
+    );
+    this.staleCopies = [0, 1].filter((copy) => copies[copy]?.superblock.generation !== generation);
   }
 
   /** One call at a time. */
@@ -87,8 +102,9 @@ export class RecordStore {
 
   private async writeCopy(copy: number): Promise<void> {
     const offset = copy * this.layout.copyBytes;
-    if (this.current.records.length > 0) await this.driver.write(offset + PAGE_BYTES, this.current.records);
-    await this.driver.write(offset, encodeSuperblock(this.superblock));
+    const { records } = this.current;
+    if (records.length > 0) await this.driver.write(offset + PAGE_BYTES, padded(records, PAGE_BYTES));
+    await this.driver.write(offset, padded(encodeSuperblock(this.superblock), SECTOR_BYTES));
     await this.commitCopy();
   }
 
@@ -112,10 +128,7 @@ async function findSuperblock(driver: NvramDriver): Promise<Superblock> {
     const superblock = await readSuperblock(driver, offset);
     if (!superblock || (offset !== 0 && offset !== superblock.copyBytes)) continue;
     if (superblock.sizeBytes <= deviceBytes) return superblock;
-    throw new HibachiError(
-      `the cache is truncated: it was formatted with ${superblock.sizeBytes} bytes and now has ${deviceBytes}. ` +
-        'Restore its size (the rest may read as zeroes), then run `hibachi check` on it',
-    );
+    throw truncated(superblock.sizeBytes, deviceBytes);
   }
   if (await holdsCache(driver)) throw bothDamaged('of its superblocks');
   throw new HibachiError('this is not a Hibachi cache: check the path, or make one with `hibachi format`');
@@ -148,7 +161,23 @@ export async function readOrBlank(driver: NvramDriver, offset: number, lengthByt
   }
 }
 
-function bothDamaged(what: string): HibachiError {
+/** A drive makes a bad sector good when it is written whole. Writing part of one begins with a read. */
+export function blankPage(driver: NvramDriver, offset: number): Completion {
+  return driver.write(offset - (offset % PAGE_BYTES), new Uint8Array(PAGE_BYTES));
+}
+
+export function padded(bytes: Buffer, unitBytes: number): Buffer {
+  return Buffer.concat([bytes], Math.ceil(bytes.length / unitBytes) * unitBytes);
+}
+
+export function truncated(cacheBytes: number, deviceBytes: number): HibachiError {
+  return new HibachiError(
+    `the cache is truncated: it was formatted with ${cacheBytes} bytes and now has ${deviceBytes}. ` +
+      'Restore its size (the rest may read as zeroes), then run `hibachi check` on it',
+  );
+}
+
+export function bothDamaged(what: string): HibachiError {
   return new HibachiError(
     `the cache is unusable: both ${what} are damaged. See "The cache device is lost" in docs/durability.md`,
   );

@@ -3,7 +3,7 @@ import { crc32c } from '../../linux/crc32c.js';
 import { PAGE_BYTES } from '../../block/page.js';
 import { MAX_CACHE_BYTES, MAX_COPY_BYTES, MIN_COPY_BYTES } from './layout.js';
 
-/** What is written. Version 1 differs only in its records, and becomes this one when they are next saved. */
+/** What is written. Version 1 has the same superblock and catalog, and `convert/` turns the rest into this one. */
 export const FORMAT_VERSION = 2;
 export const SUPERBLOCK_BYTES = 128;
 

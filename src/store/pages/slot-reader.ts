@@ -7,8 +7,8 @@ import { DamagedPage } from '../contract/store.js';
 import { slotOffset } from '../format/layout.js';
 import type { Media } from '../format/media.js';
 import type { FreeSlots } from '../space/free-slots.js';
-import { isDirty, type SlotTable } from '../space/slot-table.js';
-import type { CleanWriter } from './clean-writer.js';
+import { isDirty, NO_SLOT, type SlotTable } from '../space/slot-table.js';
+import type { SlotWriter } from './slot-writer.js';
 
 /** A longer run would leave the processor's cache before its checksums are taken. */
 const MAX_RUN_SLOTS = 32;
@@ -19,11 +19,11 @@ export class SlotReader {
     private readonly media: Media,
     private readonly slots: SlotTable,
     private readonly free: FreeSlots,
-    private readonly cleanWriter: CleanWriter,
+    private readonly writer: SlotWriter,
     private readonly onDamage: (slot: number) => void,
   ) {}
 
-  /** The pages must all be in the index. */
+  /** A page that is not in the index lies in a range of zeroes. */
   readPages(firstKey: number, into: Uint8Array): Completion {
     const { slots } = this;
     const pages = into.length / PAGE_BYTES;
@@ -33,10 +33,11 @@ export class SlotReader {
       let next = slot;
       while (done + count < pages) {
         next = slots.find(firstKey + done + count);
-        if (next !== slot + count || count === MAX_RUN_SLOTS) break;
+        if (slot === NO_SLOT || next !== slot + count || count === MAX_RUN_SLOTS) break;
         count++;
       }
-      const reading = this.readRun(slot, slice(into, done * PAGE_BYTES, (done + count) * PAGE_BYTES));
+      const part = slice(into, done * PAGE_BYTES, (done + count) * PAGE_BYTES);
+      const reading = slot === NO_SLOT ? void part.fill(0) : this.readRun(slot, part);
       if (count === pages) return reading;
       if (reading) (pending ??= []).push(reading);
       done += count;
@@ -49,7 +50,7 @@ export class SlotReader {
   readRun(firstSlot: number, into: Uint8Array): Completion {
     const { free } = this;
     const count = into.length / PAGE_BYTES;
-    const staged = this.cleanWriter.copyStaged(firstSlot, into);
+    const staged = this.writer.copyStaged(firstSlot, into);
     if (staged === count) return;
     if (staged > 0) return this.readEach(firstSlot, into);
     const reading = this.media.driver.read(slotOffset(this.media.layout, firstSlot), into);

@@ -1,54 +1,70 @@
-/** One volume's dirty pages, as keys on the outside and slots on the inside. */
+/** One volume's pages, as keys on the outside and slots on the inside. */
+import { assert } from '../../base/assert.js';
 import type { Cancellation } from '../../base/cancellation.js';
-import { type Clock, inTurns } from '../../base/clock.js';
+import { inTurns } from '../../base/clock.js';
 import type { BlockError } from '../../base/errors.js';
-import { type Completion, runSteps } from '../../base/steps.js';
-import { Footprint } from '../../block/footprint.js';
-import { PAGE_BYTES, pageKey, PAGES_PER_TURN, volumeIndexOf } from '../../block/page.js';
+import { type Completion, ignore, runSteps } from '../../base/steps.js';
+import type { Footprint } from '../../block/footprint.js';
+import { PAGE_BYTES, pageKey, PAGES_PER_TURN, PAGES_PER_VOLUME, volumeIndexOf } from '../../block/page.js';
 import { slice } from '../../linux/scratch.js';
 import type { VolumeRecord } from '../contract/catalog.js';
-import { DamagedPage, NO_KEY } from '../contract/store.js';
+import { DamagedPage, NO_KEY, type ZeroKind, type ZeroRange } from '../contract/store.js';
 import type { PutObserver, RunContents, StoreListener, StoreVolume } from '../contract/store.js';
+import type { StoreHealth } from '../drivers/guarded-driver.js';
 import type { StoredCatalog } from '../format/catalog.js';
-import type { Committer } from '../space/committer.js';
+import { Type } from '../journal/records.js';
 import { DirtyPages, type SlotLists } from '../space/dirty-pages.js';
-import type { FreeSlots } from '../space/free-slots.js';
+import type { VolumeContents } from '../space/replay.js';
+import type { Retirement } from '../space/retirement.js';
 import { SlotAccount, type SlotPool } from '../space/slot-pool.js';
-import { isDirty, isRecorded, NO_SLOT, SlotState, type SlotTable } from '../space/slot-table.js';
+import { isClean, isDirty, isRecorded, NO_SLOT, SlotState, type SlotTable } from '../space/slot-table.js';
+import { VolumeLog } from '../space/volume-log.js';
+import type { ZeroRanges } from '../space/zero-ranges.js';
+import { CleanSet, type CleanSpace } from './clean-set.js';
 import type { DirtyWriter, PutTarget } from './dirty-writer.js';
 import type { SlotReader } from './slot-reader.js';
 
+const MAX_ZERO_PIECES = 64;
+
 /** What all volumes of a store share. */
-export interface SharedSpace {
-  readonly clock: Clock;
+export interface SharedSpace extends CleanSpace {
   readonly catalog: StoredCatalog;
-  readonly slots: SlotTable;
+  readonly health: StoreHealth;
   readonly lists: SlotLists;
-  readonly free: FreeSlots;
   readonly pool: SlotPool;
-  readonly committer: Committer;
+  readonly retirement: Retirement;
   readonly reader: SlotReader;
   readonly writer: DirtyWriter;
+  /** How many more ranges of zeroes the journal has room for. */
+  readonly spareZeroRanges: () => number;
 }
 
 export class SlotVolume implements StoreVolume, PutTarget {
   readonly firstKey: number;
   readonly account: SlotAccount;
   readonly dirty: DirtyPages;
+  readonly clean: CleanSet;
+  readonly zeroes: ZeroRanges;
+  readonly log: VolumeLog;
   removed = false;
   private putsInFlight = 0;
+  /** Why the array refused some zeroes, until they are all begun anew. */
+  private zeroFailure: BlockError | undefined;
   private readonly slots: SlotTable;
-  private readonly footprint = new Footprint();
+  private readonly footprint: Footprint;
 
   constructor(
     readonly index: number,
     readonly record: VolumeRecord,
+    { zeroes, footprint }: VolumeContents,
     private readonly space: SharedSpace,
     listener: Pick<StoreListener, 'roomTimeoutMs' | 'noRoomError'>,
   ) {
     this.firstKey = pageKey(index, 0);
-    this.slots = space.slots;
+    [this.slots, this.zeroes, this.footprint] = [space.slots, zeroes, footprint];
+    this.log = new VolumeLog(record.id, space.journal, space.slots);
     this.dirty = new DirtyPages(space.slots, space.lists, index);
+    this.clean = new CleanSet(index, space, this.log, footprint);
     this.account = new SlotAccount(
       space.clock,
       () => listener.roomTimeoutMs(),
@@ -56,6 +72,31 @@ export class SlotVolume implements StoreVolume, PutTarget {
       () => this.damagedPages,
     );
     space.pool.accounts.push(this.account);
+  }
+
+  get zeroPages(): number {
+    return this.zeroes.pages;
+  }
+
+  get unwrittenPages(): number {
+    return this.dirtyPages + this.zeroPages;
+  }
+
+  get zeroRanges(): readonly ZeroRange[] {
+    return this.zeroes.list;
+  }
+
+  /** A new range may cut another in two. */
+  get hasRoomForZeroes(): boolean {
+    return this.space.spareZeroRanges() >= 2 && !this.removed;
+  }
+
+  get cleanPages(): number {
+    return this.clean.count;
+  }
+
+  get hasUnrecordedClean(): boolean {
+    return this.clean.hasUnrecorded;
   }
 
   get dirtyPages(): number {
@@ -113,7 +154,7 @@ export class SlotVolume implements StoreVolume, PutTarget {
 
   /** True once nothing refers to its index. */
   get isGone(): boolean {
-    return this.removed && this.account.used === 0 && this.putsInFlight === 0;
+    return this.removed && this.account.used + this.cleanPages + this.zeroPages === 0 && this.putsInFlight === 0;
   }
 
   put(
@@ -131,27 +172,26 @@ export class SlotVolume implements StoreVolume, PutTarget {
     return putting;
   }
 
-  install(slot: number, observer: PutObserver): void {
-    const { slots } = this;
+  install(slot: number): void {
+    const { slots, clean } = this;
     const key = slots.keyOf(slot);
-    let predecessor = slots.find(key);
-    if (predecessor !== NO_SLOT) slots.unindex(predecessor);
-    if (predecessor !== NO_SLOT && slots.stateOf(predecessor) === SlotState.Clean) {
-      this.space.free.give(predecessor);
-      predecessor = NO_SLOT;
-    }
-    const isRetiring = predecessor === NO_SLOT || slots.stateOf(predecessor) === SlotState.Written;
-    this.dirty.add(slot, predecessor, this.dirty.young);
+    const found = slots.find(key);
+    const before = found === NO_SLOT ? SlotState.Free : slots.stateOf(found);
+    if (isClean(before)) clean.release(found);
+    else if (found !== NO_SLOT) slots.unindex(found);
+    this.dirty.add(slot, isRecorded(before) ? found : NO_SLOT, this.dirty.young);
     this.footprint.mark(key);
     slots.index(slot);
-    if (!isRetiring) this.space.committer.retireSuperseded(predecessor);
-    if (this.removed) this.discardSlot(slot);
-    else observer.stored(key);
+    this.log.page(Type.Put, slot);
+    if (before === SlotState.Listed) clean.noteReplaced(key);
+    if (isDirty(before)) this.space.retirement.add(found);
+    if (this.removed) this.forget(slot);
+    this.space.journal.appended();
   }
 
   takeRecovered(slot: number): void {
+    if (this.slots.stateOf(slot) === SlotState.Listed) return void this.clean.count++;
     this.dirty.add(slot, NO_SLOT, this.dirty.old);
-    this.footprint.mark(this.slots.keyOf(slot));
     this.account.used++;
   }
 
@@ -161,10 +201,17 @@ export class SlotVolume implements StoreVolume, PutTarget {
 
   recordedIn(firstKey: number, wantedEndKey: number): { keys: number[]; endKey: number } {
     const { slots } = this;
+    const zeroes = this.zeroes.firstEndingAfter(firstKey);
+    if (zeroes && zeroes.firstKey <= firstKey) {
+      const endKey = Math.min(wantedEndKey, zeroes.endKey, firstKey + 2 * PAGES_PER_TURN);
+      return { keys: Array.from({ length: endKey - firstKey }, (_, index) => firstKey + index), endKey };
+    }
     const keys: number[] = [];
-    const endKey = this.footprint.sweep(firstKey, wantedEndKey, 2 * PAGES_PER_TURN, (key) => {
+    const lastKey = Math.min(wantedEndKey, zeroes?.firstKey ?? Infinity);
+    const endKey = this.footprint.sweep(firstKey, lastKey, 2 * PAGES_PER_TURN, (key) => {
       const slot = slots.find(key);
-      return slot !== NO_SLOT && isRecorded(slots.stateOf(slot)) && keys.push(key) > 0;
+      if (slot !== NO_SLOT && isRecorded(slots.stateOf(slot))) keys.push(key);
+      return slot !== NO_SLOT;
     });
     return { keys, endKey };
   }
@@ -208,7 +255,8 @@ export class SlotVolume implements StoreVolume, PutTarget {
   }
 
   holdAgain(key: number): void {
-    this.dirty.move(this.slots.find(key), SlotState.Held, this.dirty.old);
+    const slot = this.queuedSlot(key);
+    if (slot !== NO_SLOT) this.dirty.move(slot, SlotState.Held, this.dirty.old);
   }
 
   beginWriteBack(firstKey: number, into: Uint8Array): RunContents | Promise<RunContents> {
@@ -216,7 +264,13 @@ export class SlotVolume implements StoreVolume, PutTarget {
     const run = { masks: new Uint8Array(into.length / PAGE_BYTES), failures: new Map<number, unknown>() };
     const readings: Promise<void>[] = [];
     for (let index = 0; index < run.masks.length; index++) {
-      const slot = slots.find(firstKey + index);
+      const slot = this.queuedSlot(firstKey + index);
+      if (slot === NO_SLOT) continue;
+      if (this.liesOverZeroes(firstKey + index)) {
+        this.dirty.makeDue(slot);
+        if (this.zeroFailure) run.failures.set(firstKey + index, this.zeroFailure);
+        continue;
+      }
       this.dirty.move(slot, SlotState.Writing);
       run.masks[index] = slots.valid[slot];
       if (run.masks[index] === 0) continue;
@@ -229,35 +283,129 @@ export class SlotVolume implements StoreVolume, PutTarget {
       };
       if (reading) readings.push(reading.catch(leaveOut));
     }
+    const revoking = this.revokeBeforePages(firstKey, firstKey + run.masks.length);
+    if (revoking) readings.push(revoking);
     return readings.length === 0 ? run : Promise.all(readings).then(() => run);
   }
 
   finishWriteBack(key: number, written: boolean): void {
     const { slots, dirty } = this;
+    const { journal, retirement } = this.space;
     const slot = slots.find(key);
-    if (slot === NO_SLOT) return;
+    const state = slot === NO_SLOT ? SlotState.Free : slots.stateOf(slot);
+    if (!isDirty(state)) return;
     if (!written) return dirty.fail(slot);
     if (this.wasRewritten(slot)) return;
     if (slots.lost[slot] !== 0) return dirty.move(slot, SlotState.Damaged);
     dirty.move(slot, SlotState.Written);
-    this.space.committer.retireWritten(slot);
+    this.log.gone(key);
+    retirement.add(slot);
+    journal.appended();
+    journal.secureSoon();
   }
 
-  async discard(which: (state: SlotState) => boolean = isRecorded): Promise<void> {
-    await this.eachSlot(which, (slot) => this.discardSlot(slot));
-    await this.space.committer.settle();
+  putZeroes(range: ZeroRange): Completion {
+    const { slots } = this;
+    const { journal, health } = this.space;
+    if (health.failure) return Promise.reject(health.failure);
+    assert(this.hasRoomForZeroes, 'the journal has room for every range of zeroes');
+    this.zeroes.add(range);
+    this.log.zeroes(Type.Zeroes, range);
+    this.footprint.sweep(range.firstKey, range.endKey, Infinity, (key) => {
+      const slot = slots.find(key);
+      if (slot !== NO_SLOT) this.forget(slot);
+      return false;
+    });
+    journal.appended();
+    return journal.write();
+  }
+
+  zeroesAt(key: number, wantedEndKey: number): ZeroRange | undefined {
+    const range = this.zeroes.firstEndingAfter(key);
+    if (!range || range.firstKey > key) return undefined;
+    let firstPut = Infinity;
+    const reached = this.footprint.sweep(key, Math.min(wantedEndKey, range.endKey), PAGES_PER_TURN, (each) => {
+      if (this.slots.find(each) !== NO_SLOT) firstPut = Math.min(firstPut, each);
+      return true;
+    });
+    return firstPut === key ? undefined : { firstKey: key, endKey: Math.min(reached, firstPut), kind: range.kind };
+  }
+
+  async beginZeroes(fromKey: number, limitPages: (kind: ZeroKind) => number): Promise<ZeroRange[]> {
+    const pieces: ZeroRange[] = [];
+    if (fromKey === this.firstKey) this.zeroFailure = undefined;
+    for (let key = fromKey, range; pieces.length < MAX_ZERO_PIECES && (range = this.zeroes.firstEndingAfter(key));) {
+      const firstKey = Math.max(key, range.firstKey);
+      key = Math.min(range.endKey, firstKey + limitPages(range.kind));
+      pieces.push({ firstKey, endKey: key, kind: range.kind });
+    }
+    await Promise.all(pieces.map(({ firstKey, endKey }) => this.revokeBeforeZeroes(firstKey, endKey)));
+    return pieces;
+  }
+
+  finishZeroes(range: ZeroRange, error?: BlockError): boolean {
+    const { journal, spareZeroRanges } = this.space;
+    this.zeroFailure = error ?? this.zeroFailure;
+    const around = this.zeroes.firstEndingAfter(range.firstKey);
+    const splits = around !== undefined && around.firstKey < range.firstKey && around.endKey > range.endKey;
+    // With no room for both halves, the range stays whole.
+    if (error || (splits && spareZeroRanges() < 1)) return false;
+    this.zeroes.remove(range.firstKey, range.endKey, range.kind);
+    this.log.zeroes(Type.ZeroesWritten, range);
+    this.holdBackChanges();
+    journal.appended();
+    return true;
+  }
+
+  recordClean(flushArray: () => Completion): Promise<void> {
+    return this.clean.record(flushArray);
+  }
+
+  changeArray(firstKey: number, endKey: number, change: () => Promise<void>): Promise<void> {
+    return this.clean.change(firstKey, endKey, change);
+  }
+
+  eachClean(visit: (key: number) => void): Promise<void> {
+    return this.clean.each((slot) => visit(this.slots.keyOf(slot)));
+  }
+
+  async dropClean(): Promise<void> {
+    await this.clean.each((slot) => this.clean.drop(slot));
+    await this.log.awaitRevocations(this.firstKey, this.firstKey + PAGES_PER_VOLUME);
+  }
+
+  /** The catalog no longer has the id that the records carry, so they need no further one. */
+  async discard(): Promise<void> {
+    const holdsPage = (state: SlotState): boolean => isRecorded(state) || isClean(state);
+    do await this.eachSlot(holdsPage, (slot) => this.forget(slot));
+    while (this.dirtyPages + this.cleanPages > 0);
+    this.zeroes.remove(this.firstKey, this.firstKey + PAGES_PER_VOLUME, undefined);
+    this.log.volumeId = this.record.id;
+    await this.space.journal.secure();
+  }
+
+  /** Gives up the pages that have lost sectors. */
+  discardDamaged(): Promise<void> {
+    return this.eachSlot(
+      (state) => state === SlotState.Damaged,
+      (slot) => {
+        this.log.gone(this.slots.keyOf(slot));
+        this.forget(slot);
+        this.space.journal.appended();
+      },
+    );
   }
 
   async remove(): Promise<void> {
     const { catalog, pool } = this.space;
-    this.removed = true;
     catalog.volumes.splice(catalog.volumes.indexOf(this.record), 1);
     pool.accounts.splice(pool.accounts.indexOf(this.account), 1);
     await this.commitRemoval();
+    this.removed = true;
     await this.discard();
   }
 
-  /** Once the record is gone, recovery takes the volume's headers for stale, so they may be cleared in any order. */
+  /** Once the volume is out of the catalog, a recovery passes over its records. */
   private commitRemoval(): Promise<void> {
     return this.space.catalog.save();
   }
@@ -267,11 +415,39 @@ export class SlotVolume implements StoreVolume, PutTarget {
     return this.slots.stateOf(slot) !== SlotState.Writing;
   }
 
-  private discardSlot(slot: number): void {
-    const isRetiring = this.slots.stateOf(slot) === SlotState.Written;
+  /** The rule "zeroes first". */
+  private liesOverZeroes(key: number): boolean {
+    return this.zeroes.has(key);
+  }
+
+  /** A store that has failed can revoke nothing, and is drained all the same. */
+  private revokeBeforePages(firstKey: number, endKey: number): Completion {
+    return this.log.awaitRevocations(firstKey, endKey)?.catch(ignore);
+  }
+
+  private revokeBeforeZeroes(firstKey: number, endKey: number): Completion {
+    return this.log.awaitRevocations(firstKey, endKey)?.catch(ignore);
+  }
+
+  /** Zeroes that came back after a crash would wipe what had gone straight to the array since. */
+  private holdBackChanges(): void {
+    this.log.noteWholesale();
+  }
+
+  /** A page that was taken from the queue may have been replaced by zeroes since. */
+  private queuedSlot(key: number): number {
+    const slot = this.slots.find(key);
+    return slot !== NO_SLOT && this.slots.stateOf(slot) === SlotState.Queued ? slot : NO_SLOT;
+  }
+
+  /** Takes a page out of the index, after the record that has ended it. */
+  private forget(slot: number): void {
+    const state = this.slots.stateOf(slot);
+    if (state === SlotState.Listed) this.clean.noteReplaced(this.slots.keyOf(slot));
+    if (isClean(state)) return this.clean.release(slot);
     this.slots.unindex(slot);
     this.dirty.remove(slot);
-    if (!isRetiring) this.space.committer.retireSuperseded(slot);
+    if (isDirty(state)) this.space.retirement.add(slot);
   }
 
   private eachSlot(

@@ -1,6 +1,6 @@
 /**
  * `mynvm`'s segment store: a ring of segments in the last slots of the cache, which are fenced off from the write
- * buffer. It holds only copies of what the array has, writes no header, and is empty after a restart.
+ * buffer. It holds only copies of what the array has, writes no record, and is empty after a restart.
  *
  * - A page enters from a DRAM frame, which is current. The policy hears of every change, and removes it from the index.
  * - A segment is written only over free slots, and the fence falls only when no such write is in flight.
@@ -17,7 +17,7 @@ import { ignore, type Steps } from '../../base/steps.js';
 import type { Segments } from '../contract/store.js';
 import type { Media } from '../format/media.js';
 import type { FreeSlots } from '../space/free-slots.js';
-import { SlotState, type SlotTable } from '../space/slot-table.js';
+import { isClean, SlotState, type SlotTable } from '../space/slot-table.js';
 import { Compressor } from './compressor.js';
 import { frameBytesOf, NO_ROOM, RECORD_HEAD_BYTES, Segment, UNIT_BYTES, WHOLE_PAGE_MARK } from './segment.js';
 
@@ -89,7 +89,7 @@ export class SegmentRing implements Segments {
     const end = this.hasRoom ? Math.min(slots.count, this.vacating + 8 * limit) : 0;
     for (let left = limit; this.vacating < end && left > 0; this.vacating++) {
       const state = slots.stateOf(this.vacating);
-      if (state !== SlotState.Held && state !== SlotState.Clean) continue;
+      if (state !== SlotState.Held && !isClean(state)) continue;
       vacate(slots.keyOf(this.vacating));
       left--;
     }

@@ -9,9 +9,11 @@
 import { pageOf } from '../../block/page.js';
 import { maskBytes } from '../../block/sectors.js';
 import { MAX_VOLUMES } from '../contract/catalog.js';
-import { isDirty, NO_SLOT, SlotState, type SlotTable, STATE_COUNT } from './slot-table.js';
+import { grown, isDirty, NO_SLOT, SlotState, type SlotTable, STATE_COUNT } from './slot-table.js';
 
 const LISTS_PER_VOLUME = 5;
+/** Lists have the numbers below `NO_SLOT`, and their nodes come before those of the slots. */
+const FIRST_SLOT_NODE = MAX_VOLUMES * LISTS_PER_VOLUME + 1;
 const MAX_LISTED_LOST_PAGES = 4096;
 
 export class DirtyPages {
@@ -76,6 +78,7 @@ export class DirtyPages {
     if (isDirty(this.slots.stateOf(slot))) {
       this.noteLost(slot, lost[slot], lost[slot] | valid[slot]);
       this.slots.setLost(slot, lost[slot] | valid[slot]);
+      this.slots.doubted[slot] = valid[slot];
     }
     valid[slot] = 0;
   }
@@ -93,6 +96,12 @@ export class DirtyPages {
     for (let moved = 0; moved < limit && this.first(this.failed) !== NO_SLOT; moved++) {
       this.move(this.first(this.failed), SlotState.Queued, this.due);
     }
+  }
+
+  /** For a page that was taken from the queue too early. */
+  makeDue(slot: number): void {
+    this.lists.remove(slot);
+    this.lists.append(this.due, slot);
   }
 
   makeQueueDue(): void {
@@ -137,38 +146,42 @@ export class DirtyPages {
 }
 
 /**
- * Circular lists of slots in two typed arrays. A list is named by its own node, which lies past the slots. A slot is
+ * Circular lists of slots in two typed arrays. A list is named by its own node. A slot is
  * on one list at most, and can leave it, or hand its place to another, without knowing which.
  */
 export class SlotLists {
-  private readonly next: Int32Array;
-  private readonly previous: Int32Array;
+  private forward: Int32Array;
+  private backward: Int32Array;
 
-  constructor(private readonly slotCount: number) {
-    const listCount = MAX_VOLUMES * LISTS_PER_VOLUME;
-    this.next = new Int32Array(slotCount + listCount);
-    this.previous = new Int32Array(slotCount + listCount);
+  constructor(slotCount: number) {
+    this.forward = new Int32Array(FIRST_SLOT_NODE + slotCount);
+    this.backward = new Int32Array(FIRST_SLOT_NODE + slotCount);
+  }
+
+  grow(slotCount: number): void {
+    this.forward = grown(this.forward, FIRST_SLOT_NODE + slotCount);
+    this.backward = grown(this.backward, FIRST_SLOT_NODE + slotCount);
   }
 
   /** Starts the list with this number as empty, and returns its name. */
   create(number: number): number {
-    const list = this.slotCount + number;
+    const list = NO_SLOT - 1 - number;
     this.link(list, list);
     return list;
   }
 
   first(list: number): number {
-    return this.next[list] === list ? NO_SLOT : this.next[list];
+    return this.next(list) === list ? NO_SLOT : this.next(list);
   }
 
   append(list: number, slot: number): void {
-    this.link(this.previous[list], slot);
+    this.link(this.previous(list), slot);
     this.link(slot, list);
   }
 
   /** Harmless for a slot that was removed already. */
   remove(slot: number): void {
-    this.link(this.previous[slot], this.next[slot]);
+    this.link(this.previous(slot), this.next(slot));
     this.link(slot, slot);
   }
 
@@ -180,14 +193,22 @@ export class SlotLists {
 
   /** Moves all of `from` to the end of `to`. */
   splice(from: number, to: number): void {
-    if (this.next[from] === from) return;
-    this.link(this.previous[to], this.next[from]);
-    this.link(this.previous[from], to);
+    if (this.next(from) === from) return;
+    this.link(this.previous(to), this.next(from));
+    this.link(this.previous(from), to);
     this.link(from, from);
   }
 
+  private next(node: number): number {
+    return this.forward[FIRST_SLOT_NODE + node];
+  }
+
+  private previous(node: number): number {
+    return this.backward[FIRST_SLOT_NODE + node];
+  }
+
   private link(before: number, after: number): void {
-    this.next[before] = after;
-    this.previous[after] = before;
+    this.forward[FIRST_SLOT_NODE + before] = after;
+    this.backward[FIRST_SLOT_NODE + after] = before;
   }
 }

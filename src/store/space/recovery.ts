@@ -1,128 +1,179 @@
-/** Finds the newest version of each dirty page, and puts the device in order before anything is served. */
+/** Finds the prefix of the journal that a crash has left, and puts the device in order before anything is served. */
 import { HibachiError } from '../../base/errors.js';
 import { allDone, type Completion } from '../../base/steps.js';
-import { PAGE_BYTES, pageKey, PAGES_PER_VOLUME, pageOf, volumeIndexOf } from '../../block/page.js';
+import { PAGE_BYTES } from '../../block/page.js';
 import { crc32c } from '../../linux/crc32c.js';
-import { HEADER_BYTES, headerOffset, slotOffset } from '../format/layout.js';
+import { type Rings, slotAt, slotOffset } from '../format/layout.js';
 import type { Media } from '../format/media.js';
-import { readOrBlank } from '../format/record-store.js';
-import type { HeaderCondition } from '../format/slot-header.js';
-import { NO_SLOT, SlotState, SlotTable } from './slot-table.js';
+import { blankPage } from '../format/record-store.js';
+import type { JournalEnd } from '../journal/journal.js';
+import { blockStart, type RecordReader, Type, UNIT_BYTES } from '../journal/records.js';
+import { eachPiece, limitOf, Stretch } from '../journal/rings.js';
+import { Replay, type VolumeContents } from './replay.js';
+import { SlotState, type SlotTable } from './slot-table.js';
 
 const CALLS_IN_FLIGHT = 64;
-const HEADERS_PER_READ = 16384;
+const STRETCH_BYTES = 2 ** 20;
 
-type OnProgress = (fraction: number) => void;
+export type OnProgress = (fraction: number) => void;
+export type Verdict = 'intact' | 'mismatch' | 'unreadable';
 
-export interface Findings {
-  /** The newest slot of each page is indexed and `Filling`. A volume's index is its place in the catalog. */
+export interface Survey {
+  /** Dirty pages are `Filling`, and clean ones `Listed`. A volume's index is its place in the catalog. */
   readonly slots: SlotTable;
-  readonly highestSequence: number;
-  /** Torn and superseded headers, and those of volumes that are gone. */
-  readonly stale: readonly number[];
-  /** Newest headers with one bad copy, and their sequence numbers. */
-  readonly halves: ReadonlyMap<number, number>;
-  /** Headers so damaged that they could have named any page. */
-  readonly unreadable: readonly number[];
+  readonly contents: readonly VolumeContents[];
+  /** Places that could have named any page, and are beyond reading. */
+  readonly lostRecords: number;
+  /** Places that one of the two copies has lost. */
+  readonly halfLost: number;
+}
+
+export interface Findings extends Survey, JournalEnd {
+  /** Where the prefix ends. */
+  readonly end: number;
+}
+
+export function lostRecordsError(count: number): HibachiError {
+  return new HibachiError(
+    `${count} of the cache's records are damaged in both copies, so it cannot tell which pages it has lost. ` +
+      'Run `hibachi check --salvage` on it to save the rest',
+  );
 }
 
 export class Recovery {
+  private lostRecords = 0;
+  private halfLost = 0;
+
   constructor(private readonly media: Media) {}
 
-  /** Writes nothing, and reads the data only of writes that were not known to be committed. */
-  async survey(onProgress?: OnProgress): Promise<Findings> {
-    const { layout, codec, catalog, committedSequence } = this.media;
-    // Without a mark, no write may pass as torn: a bad checksum then gives an error, never an older version.
-    const committed = committedSequence ?? Infinity;
-    const indexOf = new Map(catalog.volumes.map((volume, index) => [volume.id, index]));
-    const slots = new SlotTable(layout.slotCount);
-    const sequences = new Float64Array(layout.slotCount);
-    const [stale, unreadable, uncommitted, halves]: number[][] = [[], [], [], []];
-    let highestSequence = committedSequence ?? 0;
+  /** Writes nothing unless it is to mend, and reads the data only of puts that are not known to be durable. */
+  async survey(onProgress?: OnProgress, mending?: { readonly salvage: boolean }): Promise<Findings> {
+    const { media } = this;
+    const anchor = media.anchors.current;
+    const replay = new Replay(media);
+    const lastFrom = Math.max(anchor.tail, blockStart(anchor.mark));
+    const endOf = (from: number): number => Math.min(lastFrom, blockStart(from + STRETCH_BYTES));
+    const read = (from: number): Promise<Stretch> =>
+      Stretch.read(media, anchor, from, from < lastFrom ? endOf(from) : limitOf(anchor));
 
-    const consider = (slot: number): void => {
-      const rival = slots.find(slots.keyOf(slot));
-      if (rival !== NO_SLOT) {
-        if (sequences[rival] > sequences[slot]) return void stale.push(slot);
-        slots.unindex(rival);
-        slots.move(rival, SlotState.Free);
-        stale.push(rival);
-      }
-      slots.index(slot);
-      slots.move(slot, SlotState.Filling);
-    };
+    let reading = read(anchor.tail);
+    for (let from = anchor.tail; from < lastFrom; from = endOf(from)) {
+      const stretch = await reading;
+      reading = read(endOf(from));
+      const isWhole = this.replaySafe(replay, stretch, from, endOf(from));
+      if (mending && isWhole) await this.mend(stretch, from, endOf(from));
+      onProgress?.((endOf(from) - anchor.tail) / (lastFrom - anchor.tail));
+    }
 
-    await this.scanHeaders(onProgress, (slot, condition) => {
-      if (condition === 'torn') return void stale.push(slot);
-      const { volumeId, page, sequence, valid, lost, dataCrc } = codec.decoded;
-      if (condition === 'damaged' || page >= PAGES_PER_VOLUME || sequence >= 2 ** 52) return void unreadable.push(slot);
-      highestSequence = this.resumeAbove(highestSequence, sequence);
-      const volumeIndex = indexOf.get(volumeId);
-      if (volumeIndex === undefined) return void stale.push(slot);
-      slots.setKey(slot, pageKey(volumeIndex, page));
-      slots.valid[slot] = valid;
-      slots.setLost(slot, lost);
-      slots.crc[slot] = dataCrc;
-      sequences[slot] = sequence;
-      if (condition === 'half') halves.push(slot);
-      if (sequence > committed) uncommitted.push(slot);
-      else consider(slot);
-    });
+    const last = await reading;
+    const { records } = last;
+    this.replaySafe(replay, last, lastFrom, anchor.mark);
+    const end = await this.findEnd(last, anchor.mark, limitOf(anchor), onProgress);
+    for (let at = anchor.mark; at < end; at += records.lengthOf(at)) replay.apply(records, at);
+    records.bytes.fill(0, end - records.base);
+    const lostRecords = Math.max(anchor.lostRecords, this.lostRecords);
+    // What could not be read this time must still be there for the next try.
+    if (mending && lostRecords > 0 && !mending.salvage) throw lostRecordsError(lostRecords);
+    if (mending) await this.mendAndErase(last, lastFrom, limitOf(anchor));
 
-    // A slot that cannot be read may be whole, so it counts; reading it later gives the error.
-    await this.verifySlots(slots, uncommitted, (slot, verdict) => {
-      onProgress?.(1);
-      if (verdict === 'mismatch') stale.push(slot);
-      else consider(slot);
-    });
-    const newestHalves = halves.filter((slot) => slots.stateOf(slot) === SlotState.Filling);
-    return { slots, highestSequence, stale, unreadable, halves: new Map(newestHalves.map((s) => [s, sequences[s]])) };
+    const { slots, contents, milestones } = replay;
+    // A lost record may have been the one that ended a clean page.
+    for (let slot = 0; lostRecords > 0 && slot < slots.count; slot++) {
+      if (slots.stateOf(slot) === SlotState.Listed) replay.free(slot);
+    }
+    for (const rings of [anchor.rings, anchor.earlierRings]) {
+      for (const slot of slotsOfRings(media, rings)) slots.move(slot, SlotState.Reserved);
+    }
+    const lastBlock = records.bytes.slice(blockStart(end) - records.base, end - records.base);
+    return { slots, contents, milestones, end, lastBlock, lostRecords, halfLost: this.halfLost };
   }
 
-  /** The rule "recovery first". With `salvage`, headers that name no page do not stop it. */
+  /** The rule "recovery first". With `salvage`, lost records do not stop it. */
   async recover(salvage: boolean, onProgress?: OnProgress): Promise<Findings> {
-    const { driver, records, marks } = this.media;
-    const findings = await this.survey(onProgress);
-    const { slots, stale, unreadable, highestSequence } = findings;
-    if (unreadable.length > 0 && !salvage) {
-      throw new HibachiError(
-        `${unreadable.length} of the cache's headers are damaged, so it cannot tell which pages it has lost. ` +
-          'Run `hibachi check --salvage` on it to save the rest',
-      );
-    }
+    const { driver, records, anchors } = this.media;
     await this.commitWhatWasRead();
     await records.repair();
-    await this.clearHeaders(stale);
-    await this.mendHalves(findings);
+    if (!anchors.isDoubled) {
+      await anchors.write(anchors.current);
+      await this.commitAnchors();
+    }
+    const findings = await this.survey(onProgress, { salvage });
+    const { end: mark, lostRecords, milestones } = findings;
     await this.commitBeforeMark();
-    await marks.write({ sequence: highestSequence, bytesWritten: driver.bytesWritten });
-    for (const slot of unreadable) slots.move(slot, SlotState.Quarantined);
+    const { position: tail, nextSlot: tailSlot } = milestones.tailFor(mark);
+    await anchors.write({ ...anchors.current, mark, tail, tailSlot, lostRecords, bytesWritten: driver.bytesWritten });
+    await this.commitAnchors();
     return findings;
   }
 
-  /** Reads each slot and compares it with its checksum. */
-  async verifySlots(
-    slots: SlotTable,
-    list: readonly number[],
-    visit: (slot: number, verdict: 'intact' | 'mismatch' | 'unreadable') => void,
-  ): Promise<void> {
-    const { driver, layout } = this.media;
-    const pages = Array.from({ length: Math.min(list.length, CALLS_IN_FLIGHT) }, () => new Uint8Array(PAGE_BYTES));
-    await inGroups(list, (slot, lane) => {
-      const compare = (): void => visit(slot, crc32c(pages[lane]) === slots.crc[slot] ? 'intact' : 'mismatch');
-      const reading = driver.read(slotOffset(layout, slot), pages[lane]);
-      return reading ? reading.then(compare, () => visit(slot, 'unreadable')) : void compare();
+  /** Replays a part that was safe. False if both rings have lost some of it. */
+  private replaySafe(replay: Replay, stretch: Stretch, from: number, to: number): boolean {
+    const lostBefore = this.lostRecords;
+    for (let at = from, lastEnd = from; at < to;) {
+      const end = stretch.next(at);
+      if (end !== undefined) replay.apply(stretch.records, at);
+      else if (at === lastEnd) this.noteLost(replay);
+      lastEnd = end ?? lastEnd;
+      at = end ?? at + UNIT_BYTES;
+    }
+    if (this.lostRecords > lostBefore) return false;
+    stretch.eachDifference(from, to, () => this.halfLost++);
+    return true;
+  }
+
+  /** The lost record may have said that the array has some zeroes. Written again, they would wipe what came after. */
+  private noteLost({ contents }: Replay): void {
+    this.lostRecords++;
+    for (const { zeroes } of contents) zeroes.remove(0, Infinity, undefined);
+  }
+
+  private async findEnd(stretch: Stretch, mark: number, limit: number, onProgress?: OnProgress): Promise<number> {
+    const { records } = stretch;
+    const puts: number[] = [];
+    let [end, durable] = [mark, mark];
+    let at = mark;
+    for (let next; at < limit && (next = stretch.next(at)) !== undefined; at = next) {
+      const type = records.typeOf(at);
+      if (type === Type.Put) {
+        puts.push(at);
+        durable = Math.max(durable, records.durableAt(at));
+      }
+      // Half a step says nothing new, and would take room that the ring keeps for whole ones.
+      if (type !== Type.RestatedPages && type !== Type.RestatedZeroes && type !== Type.Padding) end = next;
+    }
+    if (stretch.isUnreadableInBoth(at)) this.lostRecords++;
+    const unsure = puts.filter((put) => put + records.lengthOf(put) > durable);
+    return Math.min(end, await this.firstTornPut(records, unsure, onProgress));
+  }
+
+  /** A slot that cannot be read may be whole, so it counts; reading it later gives the error. */
+  private async firstTornPut(records: RecordReader, puts: readonly number[], onProgress?: OnProgress): Promise<number> {
+    const pages: { at: number; slot: number; crc: number }[] = [];
+    for (const at of puts) records.eachPage(at, ({ slot, crc }) => pages.push({ at, slot, crc }));
+    let first = Infinity;
+    await verifySlots(this.media, pages, ({ at }, verdict) => {
+      onProgress?.(1);
+      if (verdict === 'mismatch') first = Math.min(first, at);
     });
+    return first;
   }
 
-  clearHeaders(list: readonly number[]): Promise<void> {
-    const { driver, layout, codec } = this.media;
-    return inGroups(list, (slot) => driver.write(headerOffset(layout, slot), codec.empty(slot)));
+  private async mend(stretch: Stretch, from: number, to: number): Promise<void> {
+    const { driver, anchors } = this.media;
+    for (const { offset } of stretch.unreadable) await blankPage(driver, offset);
+    const { bytes, base } = stretch.records;
+    const writings: Completion[] = [];
+    stretch.eachDifference(from, to, (ring, first, end) =>
+      eachPiece(anchors.current, ring, first, end, (offset, pieceFrom, pieceTo) => {
+        writings.push(driver.write(offset, bytes.subarray(pieceFrom - base, pieceTo - base)));
+      }),
+    );
+    await allDone(writings);
   }
 
-  /** New writes must outrank every header that was seen, even one past the mark. */
-  private resumeAbove(highestSequence: number, sequence: number): number {
-    return Math.max(highestSequence, sequence);
+  /** Records past the end would come back once new ones had closed the gap before them. */
+  private mendAndErase(stretch: Stretch, from: number, limit: number): Promise<void> {
+    return this.mend(stretch, from, limit);
   }
 
   /** After `kill -9`, what was just read may be in the page cache alone. */
@@ -130,53 +181,38 @@ export class Recovery {
     return this.media.driver.commit();
   }
 
-  /** Torn writes must be gone before the mark passes them, or they would read as damage. */
   private commitBeforeMark(): Promise<void> {
     return this.media.driver.commit();
   }
 
-  private mendHalves({ slots, halves }: Findings): Promise<void> {
-    const { driver, layout, codec, catalog } = this.media;
-    return inGroups([...halves], ([slot, sequence]) => {
-      const [key, valid, lost, dataCrc] = [slots.keyOf(slot), slots.valid[slot], slots.lost[slot], slots.crc[slot]];
-      const volumeId = catalog.volumes[volumeIndexOf(key)].id;
-      const header = codec.encode(slot, { volumeId, page: pageOf(key), sequence, valid, lost, dataCrc });
-      return driver.write(headerOffset(layout, slot), header);
-    });
-  }
-
-  /** Visits every header that is not empty, with `codec.decoded` set for a good one. An unreadable one is damaged. */
-  async scanHeaders(
-    onProgress: OnProgress | undefined,
-    visit: (slot: number, condition: HeaderCondition) => void,
-  ): Promise<void> {
-    const { layout, codec } = this.media;
-    const chunk = new Uint8Array(Math.min(HEADERS_PER_READ, layout.slotCount) * HEADER_BYTES);
-    const words = new Int32Array(chunk.buffer);
-    for (let first = 0; first < layout.slotCount; first += HEADERS_PER_READ) {
-      const count = Math.min(HEADERS_PER_READ, layout.slotCount - first);
-      await this.readWhatCanBe(headerOffset(layout, first), chunk.subarray(0, count * HEADER_BYTES));
-      for (let index = 0; index < count; index++) {
-        const condition = codec.decode(first + index, words, (index * HEADER_BYTES) / 4);
-        if (condition !== 'empty') visit(first + index, condition);
-      }
-      onProgress?.((first + count) / layout.slotCount);
-    }
-  }
-
-  private async readWhatCanBe(offset: number, into: Uint8Array): Promise<void> {
-    const { driver } = this.media;
-    try {
-      await driver.read(offset, into);
-    } catch {
-      for (let at = 0; at < into.length; at += PAGE_BYTES) {
-        into.set(await readOrBlank(driver, offset + at, Math.min(PAGE_BYTES, into.length - at)), at);
-      }
-    }
+  /** Slots that the prefix has freed are used again from here on. */
+  private commitAnchors(): Promise<void> {
+    return this.media.driver.commit();
   }
 }
 
-async function inGroups<T>(items: readonly T[], start: (item: T, lane: number) => Completion): Promise<void> {
+/** The rings of a cache that has grown lie among its slots. */
+export function* slotsOfRings({ layout }: Media, rings: Rings | undefined): Generator<number> {
+  if (!rings || rings.offset < layout.slotsOffset) return;
+  const end = slotAt(layout, rings.offset + 2 * rings.lengthBytes);
+  for (let slot = slotAt(layout, rings.offset); slot < end; slot++) yield slot;
+}
+
+/** Reads each slot and compares it with its checksum. */
+export async function verifySlots<T extends { readonly slot: number; readonly crc: number }>(
+  { driver, layout }: Media,
+  list: readonly T[],
+  visit: (item: T, verdict: Verdict) => void,
+): Promise<void> {
+  const pages = Array.from({ length: Math.min(list.length, CALLS_IN_FLIGHT) }, () => new Uint8Array(PAGE_BYTES));
+  await inGroups(list, (item, lane) => {
+    const compare = (): void => visit(item, crc32c(pages[lane]) === item.crc ? 'intact' : 'mismatch');
+    const reading = driver.read(slotOffset(layout, item.slot), pages[lane]);
+    return reading ? reading.then(compare, () => visit(item, 'unreadable')) : void compare();
+  });
+}
+
+export async function inGroups<T>(items: readonly T[], start: (item: T, lane: number) => Completion): Promise<void> {
   for (let first = 0; first < items.length; first += CALLS_IN_FLIGHT) {
     const pending = items.slice(first, first + CALLS_IN_FLIGHT).map(start);
     if (pending.some(Boolean)) await allDone(pending);

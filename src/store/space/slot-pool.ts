@@ -5,7 +5,8 @@
 import type { Cancellation } from '../../base/cancellation.js';
 import type { Clock } from '../../base/clock.js';
 import { BlockError } from '../../base/errors.js';
-import type { FreeSlots } from './free-slots.js';
+import type { PageBudget } from '../../policy/requests/batching.js';
+import { type FreeSlots, type Lane, laneFor } from './free-slots.js';
 import { NO_SLOT, SlotState } from './slot-table.js';
 
 export class SlotPool {
@@ -18,7 +19,7 @@ export class SlotPool {
   /** `onShortage` is called when a write begins to wait, and whenever something changes while one does. */
   constructor(
     private readonly free: FreeSlots,
-    private readonly reservePages: number,
+    private readonly budget: () => PageBudget,
     private readonly onShortage: () => void,
   ) {}
 
@@ -28,9 +29,13 @@ export class SlotPool {
     return count;
   }
 
+  private get reservePages(): number {
+    return this.budget().reservePages;
+  }
+
   /** A slot for a host's write, or `NO_SLOT` if it has to wait. */
-  take(account: SlotAccount): number {
-    return account.waiters.length === 0 && this.mayTake(account) ? this.grant(account) : NO_SLOT;
+  take(account: SlotAccount, lane: Lane): number {
+    return account.waiters.length === 0 && this.mayTake(account) ? this.grant(account, lane) : NO_SLOT;
   }
 
   /** Resolves with one slot or more, up to `wanted`. */
@@ -39,9 +44,9 @@ export class SlotPool {
     return account.wait(wanted, this.tickets++, cancellation);
   }
 
-  /** A slot for a clean page, or `NO_SLOT`: those never wait, and never come before a write. */
-  takeClean(): number {
-    return this.free.count > this.owed(undefined) && this.waiting === 0 ? this.free.take(SlotState.Clean) : NO_SLOT;
+  /** A slot for a clean page or a move, or `NO_SLOT`: those never wait, and never come before a write. */
+  takeSpare(state: SlotState, lane: Lane): number {
+    return this.free.count > this.owed(undefined) && this.waiting === 0 ? this.free.take(state, lane) : NO_SLOT;
   }
 
   /** A slot no longer counts against its volume. The caller frees it or keeps it for a clean page. */
@@ -63,7 +68,8 @@ export class SlotPool {
       for (let account = this.nextInLine(); account; account = this.nextInLine()) {
         const [waiter] = account.waiters;
         const slots: number[] = [];
-        while (slots.length < waiter.wanted && this.mayTake(account)) slots.push(this.grant(account));
+        while (slots.length < waiter.wanted && this.mayTake(account))
+          slots.push(this.grant(account, laneFor(waiter.wanted)));
         waiter.settle(slots);
       }
     });
@@ -78,10 +84,10 @@ export class SlotPool {
     return next;
   }
 
-  private grant(account: SlotAccount): number {
+  private grant(account: SlotAccount, lane: Lane): number {
     account.used++;
     account.progressed();
-    return this.free.take(SlotState.Filling);
+    return this.free.take(SlotState.Filling, lane);
   }
 
   mayTake(account: SlotAccount): boolean {
@@ -130,7 +136,7 @@ interface Waiter {
 
 /** One volume's use of slots, and its writes that wait for one. */
 export class SlotAccount {
-  /** Slots that are being filled or have a header. */
+  /** Slots that are being filled, or in which a recovery could find dirty data. */
   used = 0;
   /** The array takes no writes, so these slots will not come back soon. */
   stuck = false;

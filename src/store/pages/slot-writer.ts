@@ -1,7 +1,7 @@
-/** Writes clean pages to their slots. On a drive they gather in DRAM first, where reads find them meanwhile. */
-import { allDone, ignore } from '../../base/steps.js';
+/** Writes pages to their slots. Until the device has a page, reads find it here. On a drive, clean pages gather first. */
+import { allDone, type Completion, ignore } from '../../base/steps.js';
 import { PAGE_BYTES } from '../../block/page.js';
-import type { Scratch } from '../../linux/scratch.js';
+import { type Scratch, slice } from '../../linux/scratch.js';
 import { slotOffset } from '../format/layout.js';
 import type { Media } from '../format/media.js';
 import type { FreeSlots } from '../space/free-slots.js';
@@ -10,13 +10,13 @@ import type { FreeSlots } from '../space/free-slots.js';
 const BATCH_PAGES = 32;
 const MAX_STAGED_PAGES = 4096;
 
-export class CleanWriter {
-  /** By slot, the pages that the device may not have yet. Their slots are pinned. */
+export class SlotWriter {
+  /** By slot, the pages that the device may not have yet. The slots of clean ones are pinned. */
   private readonly staged = new Map<number, Uint8Array>();
   private gathered: number[] = [];
   private readonly batchPages: number;
 
-  /** `onLost` hears of a slot whose write failed. */
+  /** `onLost` hears of a clean page's slot whose write failed. */
   constructor(
     private readonly media: Media,
     private readonly free: FreeSlots,
@@ -31,7 +31,31 @@ export class CleanWriter {
     return this.staged.size >= MAX_STAGED_PAGES;
   }
 
-  write(slot: number, page: Uint8Array): void {
+  /** The caller leaves the bytes alone until it completes. Pages whose write fails stay here, to be drained. */
+  writeDirty(firstSlot: number, bytes: Uint8Array): Completion {
+    const writing = this.writeSlot(firstSlot, bytes);
+    if (writing === undefined) return;
+    const { staged } = this;
+    const endSlot = firstSlot + bytes.length / PAGE_BYTES;
+    for (let slot = firstSlot, at = 0; slot < endSlot; slot++, at += PAGE_BYTES) {
+      staged.set(slot, slice(bytes, at, at + PAGE_BYTES));
+    }
+    return writing.then(
+      () => {
+        for (let slot = firstSlot; slot < endSlot; slot++) staged.delete(slot);
+      },
+      (error: unknown) => {
+        for (let slot = firstSlot; slot < endSlot; slot++) staged.set(slot, new Uint8Array(staged.get(slot)!));
+        throw error;
+      },
+    );
+  }
+
+  isStaged(slot: number): boolean {
+    return this.staged.has(slot);
+  }
+
+  writeClean(slot: number, page: Uint8Array): void {
     const writing = this.batchPages === 0 ? this.writeSlot(slot, page) : undefined;
     if (this.batchPages === 0 && writing === undefined) return;
     const copy = this.scratch.take();

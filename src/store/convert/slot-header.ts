@@ -1,12 +1,14 @@
 /**
- * A slot's header: the same 32 checksummed bytes twice, so that damage to one copy loses nothing.
+ * Version 1's header of a slot with a dirty page: the same 32 bytes twice. They are the volume id (4), the valid and the
+ * lost sectors (1 each), zero (2), the page (8), a sequence number (8), the slot's checksum (4), and their own (4).
  *
  * An empty header is a pattern, not zeroes. A header only ever changes from empty to full and back, with a commit
  * between, so a torn one always keeps a word of that pattern. Bytes with neither a good copy nor such a word are damage.
  */
 import { crc32c } from '../../linux/crc32c.js';
 import { mix32 } from '../../base/random.js';
-import { HEADER_BYTES } from './layout.js';
+
+export const HEADER_BYTES = 64;
 
 export interface SlotHeader {
   volumeId: number;
@@ -34,7 +36,7 @@ const WORDS = HEADER_BYTES / 4;
 const COPY_WORDS = WORDS / 2;
 const ID_WORDS = 4;
 
-/** The arrays that `encode` and `empty` return are overwritten by the next call. The format is little-endian. */
+/** The array that `empty` returns is overwritten by the next call. The format is little-endian. */
 export class HeaderCodec {
   /** What the last `decode` found, if it was whole or half. */
   readonly decoded: SlotHeader = { volumeId: 0, page: 0, sequence: 0, valid: 0, lost: 0, dataCrc: 0 };
@@ -46,20 +48,6 @@ export class HeaderCodec {
 
   constructor(formatId: Uint8Array) {
     this.checkedBytes.set(formatId);
-  }
-
-  encode(slot: number, header: SlotHeader): Uint8Array {
-    const { words } = this;
-    words[0] = header.volumeId;
-    words[1] = header.valid | (header.lost << 8);
-    words[2] = header.page % 2 ** 32;
-    words[3] = header.page / 2 ** 32;
-    words[4] = header.sequence % 2 ** 32;
-    words[5] = header.sequence / 2 ** 32;
-    words[6] = header.dataCrc;
-    words[7] = this.checksum(slot, words, 0);
-    for (let word = 0; word < COPY_WORDS; word++) words[COPY_WORDS + word] = words[word];
-    return this.bytes;
   }
 
   empty(slot: number): Uint8Array {
