@@ -28,6 +28,7 @@ export interface NbdBackingOptions {
   readonly log?: Log;
 }
 
+export const MAX_UNFLUSHED_BYTES = 128 * 2 ** 20;
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 const GROWTH_PROBE_INTERVAL_MS = 10_000;
 
@@ -100,7 +101,7 @@ class NbdBacking implements Backing {
     const { readOnly = false, reconnect = true, timeoutMs = 30_000, log = SILENT_LOG } = options;
     const { sizeBytes, sectorBytes } = session.remote;
     this.info = { sizeBytes, sectorBytes, readOnly: readOnly || session.offers(ExportFlag.READ_ONLY) };
-    this.maxUnflushedBytes = options.maxUnflushedBytes ?? 128 * 2 ** 20;
+    this.maxUnflushedBytes = options.maxUnflushedBytes ?? MAX_UNFLUSHED_BYTES;
     this.unflushed = reconnect ? new UnflushedLog() : undefined;
     this.start = reconnect ? new KnownStart() : undefined;
     this.remote = new Reconnector(session, {

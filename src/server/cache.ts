@@ -11,7 +11,8 @@ import { availableMemory } from '../linux/process.js';
 import { type CacheDeviceOptions, checkCacheSize, type NvramDriver } from '../store/devices.js';
 import { Backings, claimOptions, watchArray, type BackingsOptions } from './backings.js';
 import { startControlServer, type ControlServer } from './control/server.js';
-import { memoryNeeded, settleDram } from './dram.js';
+import { availableMemory } from '../linux/process.js';
+import { memoryNeeded, requestMemory, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
 import type {
   ArrayState,
@@ -103,7 +104,8 @@ export class Cache implements CacheService {
     opened.catch(() => undefined);
     try {
       await requireCache(cachePath, driver);
-      const dramBytes = settleDram(driver.info.sizeBytes, options.dramBytes, undefined, serving?.memoryBytes);
+      const [cacheBytes, memory] = [driver.info.sizeBytes, availableMemory()];
+      const dramBytes = settleDram(cacheBytes, options.dramBytes, memory, serving?.memoryBytes);
       control = await startControlServer(cachePath, opened, log);
       const cacheArray = watchArray(cachePath);
       const engine = await Engine.open({
@@ -118,9 +120,14 @@ export class Cache implements CacheService {
         onProgress,
         ...claimOptions(cachePath),
       });
-      if (guard.refusal) {
+      try {
+        if (guard.refusal) throw guard.refusal;
+        // Only now are the backings known.
+        if (serving)
+          settleDram(cacheBytes, dramBytes, memory, requestMemory(engine.status().volumes, serving.memoryBytes));
+      } catch (error) {
         await engine.close();
-        throw guard.refusal;
+        throw error;
       }
       const cache = new Cache({ engine, backings, guard, volatileVolumes, cacheArray, control }, options);
       settle(cache);
@@ -157,7 +164,11 @@ export class Cache implements CacheService {
       pid: process.pid,
       uptimeSeconds: (performance.now() - this.openedAtMs) / 1000,
       ...status,
-      memoryNeededBytes: memoryNeeded(status.device.sizeBytes, status.dramBytes, serving?.memoryBytes ?? 0),
+      memoryNeededBytes: memoryNeeded(
+        status.device.sizeBytes,
+        status.dramBytes,
+        requestMemory(status.volumes, serving?.memoryBytes),
+      ),
       cacheArray: cacheArray(),
       overrides: this.overrides,
       recording: serving?.recording?.(),

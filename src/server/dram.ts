@@ -1,3 +1,4 @@
+import { isNbdUri, MAX_UNFLUSHED_BYTES } from '../backing/nbd-backing.js';
 import { HibachiError } from '../base/errors.js';
 import { PAGE_BYTES } from '../block/page.js';
 import { availableMemory } from '../linux/process.js';
@@ -32,6 +33,11 @@ export function settleDram(
     `a cache of ${formatSize(cacheBytes)} with ${formatSize(dramBytes)} of DRAM needs ${formatSize(neededBytes)} of ` +
       `memory, and this ${memory.limitedBy} has ${formatSize(memory.bytes)} available: ${more}, or ${less}`,
   );
+}
+
+/** What hosts' requests may take: in the front ends, and as the copies that NBD backings keep until a flush. */
+export function requestMemory(volumes: readonly { readonly backing: string }[], frontEndBytes = 0): number {
+  return frontEndBytes + MAX_UNFLUSHED_BYTES * volumes.filter(({ backing }) => isNbdUri(backing)).length;
 }
 
 /** At the peak. */

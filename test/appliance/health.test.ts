@@ -80,3 +80,11 @@ describe('health is failing, and then ok again,', () => {
     await until(async () => (await readStatus(path)).health.status === 'ok');
   });
 });
+
+it('counts the copies that an NBD backing keeps in the memory that it needs', async () => {
+  const neededWith = async (backing) => {
+    const open = await Cache.open((await newCache({ backing })).cache, { dramBytes: MIB });
+    return (await open.status().finally(() => open.close())).memoryNeededBytes;
+  };
+  expect((await neededWith((await remoteArray()).uri)) - (await neededWith())).toBe(128 * MIB);
+});

@@ -1,3 +1,4 @@
+import { BufferPool, pooledBytes } from '../../base/buffer-pool.js';
 import type { Cancellation } from '../../base/cancellation.js';
 import { messageOf } from '../../base/errors.js';
 import { RangeLock } from '../../base/range-lock.js';
@@ -23,14 +24,18 @@ export function sendChange(session: Session, change: Change, fua = false): Promi
 /** Changes that the server has answered but not flushed. It may forget them when it restarts. */
 export class UnflushedLog {
   bytes = 0;
-  readonly changes: Change[] = [];
+  readonly changes: (Change & { readonly data?: Buffer })[] = [];
+  /** Copies that were left to the garbage collector would have it stop the server every few writes. */
+  private readonly copies = new BufferPool();
   private readonly flushTurn = new RangeLock();
   private flushesBegun = 0;
   /** The number of the last flush that succeeded. */
   private lastFlushed = 0;
 
   add(change: Change): void {
-    this.changes.push({ ...change, data: change.data && new Uint8Array(change.data) });
+    const data = change.data && this.copies.take(change.data.length);
+    data?.set(change.data!);
+    this.changes.push({ ...change, data });
     this.bytes += costOf(change);
   }
 
@@ -65,10 +70,13 @@ export class UnflushedLog {
     }
     if (!session.usable) throw new ConnectionLost('it ended during a flush');
     this.lastFlushed = number;
-    for (const change of this.changes.splice(0, covered)) this.bytes -= costOf(change);
+    for (const change of this.changes.splice(0, covered)) {
+      this.bytes -= costOf(change);
+      if (change.data) this.copies.give(change.data);
+    }
   }
 }
 
 function costOf(change: Change): number {
-  return ENTRY_BYTES + (change.data?.length ?? 0);
+  return ENTRY_BYTES + (change.data ? pooledBytes(change.data.length) : 0);
 }
