@@ -1,4 +1,14 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
+
+/** Each takes about half as long as its whole project, so neither may wait for a worker. */
+const isLong = ({ moduleId }) => /\/guest\/(standby|hosts)\.test\.ts$/.test(moduleId);
+
+class LongFirst extends BaseSequencer {
+  async sort(files) {
+    return (await super.sort(files)).toSorted((a, b) => isLong(b) - isLong(a));
+  }
+}
 
 const project = (name, include, exclude, timeoutMs) => ({
   test: {
@@ -14,6 +24,7 @@ const project = (name, include, exclude, timeoutMs) => ({
 export default defineConfig({
   test: {
     maxWorkers: 3,
+    sequence: { sequencer: LongFirst },
     projects: [
       project('quick', ['test/**/*.test.ts'], ['test/slow/**', 'test/guest/**'], 120_000),
       project('slow', ['test/slow/**/*.test.ts'], [], 600_000),
