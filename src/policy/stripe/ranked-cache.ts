@@ -22,6 +22,8 @@ export const READ_MOST = 10;
 export const STREAMED = 11;
 const KINDS = 12;
 const CHOICE_TURNS = 16;
+/** The newest pages of a long read often fill gaps between older ones, and without them those save no seek either. */
+const HOLE_FACTOR = 2;
 
 export class RankedCleanCache implements CleanCache {
   /** A list for each kind and tier, the oldest page first. */
@@ -116,7 +118,8 @@ export class RankedCleanCache implements CleanCache {
       const list = this.listOf(kind, tier);
       if (this.links.isEmpty(list)) continue;
       const oldest = this.worthOf(this.links.first(list));
-      const newest = this.worthOf(this.links.last(list));
+      const isOfRun = kind === READ_IN_RUN || kind === REREAD_IN_RUN;
+      const newest = this.worthOf(this.links.last(list)) * (isOfRun ? HOLE_FACTOR : 1);
       if (Math.min(oldest, newest) >= least) continue;
       least = Math.min(oldest, newest);
       choice.list = list;
