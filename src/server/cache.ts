@@ -11,7 +11,6 @@ import { availableMemory } from '../linux/process.js';
 import { type CacheDeviceOptions, checkCacheSize, type NvramDriver } from '../store/devices.js';
 import { Backings, claimOptions, watchArray, type BackingsOptions } from './backings.js';
 import { startControlServer, type ControlServer } from './control/server.js';
-import { availableMemory } from '../linux/process.js';
 import { memoryNeeded, requestMemory, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
 import type {
