@@ -127,6 +127,16 @@ describe('health', () => {
     expect(bench.status().state).toBe(state);
   });
 
+  it('fails no write for want of room while the cache device pauses, as DRBD does until its peer is fenced', async () => {
+    const bench = await Bench.create({ media: 'drive 512', slots: 130, settings: { bypass: 'off' } });
+    bench.nvramFaults = () => 'stall';
+    const pages = Array.from({ length: 300 }, (_, page) => BASE + 2 * page * PAGE);
+    const writes = Promise.allSettled(pages.map((offset) => bench.volume().write(offset, filled(1), { fua: true })));
+    await bench.wait(90_000);
+    bench.nvramFaults = () => undefined;
+    expect((await bench.run(writes)).filter(({ status }) => status === 'rejected').length).toBe(0);
+  });
+
   it('shows a cache device that hangs, and a stop still ends', async () => {
     const bench = await Bench.create();
     await bench.write(BASE, filled(1));

@@ -70,6 +70,7 @@ export class SlotVolume implements StoreVolume, PutTarget {
       () => listener.roomTimeoutMs(),
       () => listener.noRoomError(this),
       () => this.damagedPages,
+      () => space.health.state === 'stalled',
     );
     space.pool.accounts.push(this.account);
   }

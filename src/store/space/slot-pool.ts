@@ -127,6 +127,8 @@ export class SlotPool {
   }
 }
 
+const LOOK_EVERY_MS = 1000;
+
 interface Waiter {
   readonly wanted: number;
   /** Orders the waiters of all volumes by arrival. */
@@ -153,6 +155,7 @@ export class SlotAccount {
     private readonly timeoutMs: () => number,
     private readonly whyFull: () => BlockError,
     private readonly damagedPages: () => number,
+    private readonly isDeviceStalled: () => boolean,
   ) {}
 
   /** What counts against `max-dirty`. Damaged pages do not: only a write can end them, so they must not keep it out. */
@@ -198,8 +201,12 @@ export class SlotAccount {
     while (this.waiters.length > 0) this.waiters[0].settle(error);
   }
 
-  private startTimer(): void {
-    this.stopTimer = this.clock.after(this.timeoutMs(), () => {
+  /** The limit is for an array. While the cache device itself pauses no room can come, and its own, longer limit holds. */
+  private startTimer(leftMs = this.timeoutMs()): void {
+    const stepMs = Math.min(leftMs, LOOK_EVERY_MS);
+    this.stopTimer = this.clock.after(stepMs, () => {
+      if (leftMs > 0 && this.isDeviceStalled()) return this.startTimer();
+      if (leftMs > stepMs) return this.startTimer(leftMs - stepMs);
       this.exhausted = true;
       this.failWaiters(this.whyFull());
     });
