@@ -88,11 +88,12 @@ class Lab {
     return Object.assign(server, { uri: `nbd+unix:///?socket=${socket}` });
   }
 
-  /** A new cache on `medium`, served with default settings but for `flags`. `main` may be another build's program. */
+  /** A new cache on `device`, or in a file on `medium`, served with default settings but for `flags`. `main` may be another build's program. */
   async hibachi({
     name = 'hibachi',
     backing,
     cacheBytes,
+    device,
     medium = MEDIA.disk,
     flags = [],
     nodeFlags = [],
@@ -101,10 +102,10 @@ class Lab {
   }) {
     const hibachi = (...args) => output(process.execPath, [main, ...args]);
     const folder = this.folder(medium);
-    const [cache, socket] = [join(folder, 'cache'), join(folder, 'nbd.sock')];
+    const [cache, socket] = [device ?? join(folder, 'cache'), join(folder, 'nbd.sock')];
     const volatile =
       medium === MEDIA.tmpfs && (await hibachi('format', '--help')).includes('--volatile') ? ['--volatile'] : [];
-    await hibachi('format', cache, '--size', String(cacheBytes), '--backing', backing, ...volatile);
+    await hibachi('format', cache, ...(device ? [] : ['--size', String(cacheBytes)]), '--backing', backing, ...volatile);
     const args = [...nodeFlags, main, 'serve', cache, '--nbd', `unix:${socket}`, ...volatile, ...flags];
     const status = async () => JSON.parse(await hibachi('status', cache, '--json'));
     const drain = () => hibachi('flush', cache);
