@@ -21,11 +21,21 @@ const LOADS = {
 /** A loop device over a file that was written whole. `counts()` gives what it has served. */
 async function drive(lab, loops) {
   const file = lab.image(0);
-  await output('dd', ['if=/dev/zero', `of=${file}`, 'bs=1M', `count=${CACHE_BYTES / MIB}`, 'oflag=direct', 'conv=fsync']);
+  await output('dd', [
+    'if=/dev/zero',
+    `of=${file}`,
+    'bs=1M',
+    `count=${CACHE_BYTES / MIB}`,
+    'oflag=direct',
+    'conv=fsync',
+  ]);
   const path = (await output('losetup', ['--find', '--show', '--direct-io=on', file])).trim();
   loops.push(path);
   const counts = () => {
-    const fields = readFileSync(`/sys/block/${basename(path)}/stat`, 'utf8').trim().split(/\s+/).map(Number);
+    const fields = readFileSync(`/sys/block/${basename(path)}/stat`, 'utf8')
+      .trim()
+      .split(/\s+/)
+      .map(Number);
     // The kernel counts each flush as a write too.
     return { writes: fields[4] - fields[15], flushes: fields[15], bytes: 512 * fields[6] };
   };
@@ -44,7 +54,12 @@ async function counted(server, options) {
   const sample = await measureAlone(server, () => fio(server, { rw: 'randwrite', ...options }));
   const after = server.drive.counts();
   const each = (field) => (after[field] - before[field]) / sample.requests;
-  return { ...sample, writes: each('writes'), flushes: each('flushes'), bytes: each('bytes') / (1024 * parseInt(options.bs)) };
+  return {
+    ...sample,
+    writes: each('writes'),
+    flushes: each('flushes'),
+    bytes: each('bytes') / (1024 * parseInt(options.bs)),
+  };
 }
 
 async function writes(lab, loops, { rounds, seconds, against, dirty, clean }) {
@@ -52,7 +67,13 @@ async function writes(lab, loops, { rounds, seconds, against, dirty, clean }) {
   const servers = [];
   for (const [name, main] of [['hibachi'], ...(against ? [['other build', join(against, 'dist/cli/main.js')]] : [])]) {
     const [device, flags] = [await drive(lab, loops), ['--dram', '64M', '--idle-flush', 'off']];
-    const server = await lab.hibachi({ name, main, flags, device: device.path, backing: lab.image(2 * CACHE_BYTES + size) });
+    const server = await lab.hibachi({
+      name,
+      main,
+      flags,
+      device: device.path,
+      backing: lab.image(2 * CACHE_BYTES + size),
+    });
     // Twice, which admits them. Clean pages fill the room that the writes leave.
     for (let pass = 0; pass < 2 && clean === 'yes'; pass++) await sweep(server, 'read', CACHE_BYTES, size);
     servers.push(Object.assign(server, { drive: device }));
@@ -63,14 +84,20 @@ async function writes(lab, loops, { rounds, seconds, against, dirty, clean }) {
 
   const rows = [];
   const row = (work, server, samples) =>
-    rows.push([work, server.name, ...['writes', 'flushes', 'bytes'].map((field) => figure(median(samples.map((sample) => sample[field]))))]);
+    rows.push([
+      work,
+      server.name,
+      ...['writes', 'flushes', 'bytes'].map((field) => figure(median(samples.map((sample) => sample[field])))),
+    ]);
   for (const server of caches) {
     await counted(server, { bs: '4k', iodepth: 32, size, io_size: 2 * CACHE_BYTES, norandommap: 1 });
     row('256 KiB, first pass', server, [await counted(server, { ...LOADS['256 KiB at depth 8'], size })]);
   }
   for (const [work, load] of Object.entries(LOADS)) {
     const range = (server) => (caches.includes(server) ? size : Math.min(size, CACHE_BYTES));
-    const samples = await interleave(servers, rounds, (server) => counted(server, { ...load, size: range(server), ...lasting(seconds) }));
+    const samples = await interleave(servers, rounds, (server) =>
+      counted(server, { ...load, size: range(server), ...lasting(seconds) }),
+    );
     printComparison(work, servers, samples, { 'qemu-nbd': 0.8 });
     caches.forEach((server, index) => row(work, server, samples[index]));
   }
@@ -84,10 +111,19 @@ async function hitsAfterKill(lab, loops) {
   let server = await lab.hibachi({ device: path, backing: lab.image(size), flags: ['--dram', '64M'] });
   const hits = async () => {
     const before = await server.status();
-    const { requests } = await fio(server, { rw: 'randread', bs: '4k', iodepth: 8, size, io_size: size / 8, randrepeat: 0 });
+    const { requests } = await fio(server, {
+      rw: 'randread',
+      bs: '4k',
+      iodepth: 8,
+      size,
+      io_size: size / 8,
+      randrepeat: 0,
+    });
     const after = await server.status();
     const arrayPages = (after.volumes[0].arrayBytesRead - before.volumes[0].arrayBytesRead) / 4096;
-    return [(after.readHits - before.readHits) / requests, arrayPages / requests].map((share) => `${figure(100 * share)}%`);
+    return [(after.readHits - before.readHits) / requests, arrayPages / requests].map(
+      (share) => `${figure(100 * share)}%`,
+    );
   };
   for (let pass = 0; pass < 3; pass++) await sweep(server, 'read', size);
   const rows = [['Before', ...(await hits())]];

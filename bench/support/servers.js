@@ -105,7 +105,14 @@ class Lab {
     const [cache, socket] = [device ?? join(folder, 'cache'), join(folder, 'nbd.sock')];
     const volatile =
       medium === MEDIA.tmpfs && (await hibachi('format', '--help')).includes('--volatile') ? ['--volatile'] : [];
-    await hibachi('format', cache, ...(device ? [] : ['--size', String(cacheBytes)]), '--backing', backing, ...volatile);
+    await hibachi(
+      'format',
+      cache,
+      ...(device ? [] : ['--size', String(cacheBytes)]),
+      '--backing',
+      backing,
+      ...volatile,
+    );
     const args = [...nodeFlags, main, 'serve', cache, '--nbd', `unix:${socket}`, ...volatile, ...flags];
     const status = async () => JSON.parse(await hibachi('status', cache, '--json'));
     const drain = () => hibachi('flush', cache);

@@ -7,6 +7,8 @@ const direct = { profile: 'direct' };
 const operator = { profile: 'operator' };
 const arrayFaults = { profile: 'array faults' };
 const store = { profile: 'store' };
+const only = (...mix) => ({ ...store, mix, pages: 6, slots: 64, flushChance: 0.02, writesBack: true });
+const listing = ['keepClean', 'recordClean'];
 const converting = { ...store, converts: true, slots: 300, requests: 0 };
 const cleanOnDevice = { dramPages: 1, slots: 40, pages: 12, settings: { mode: 'write-through', obp: 'off' } };
 const unidentified = { identified: false };
@@ -47,10 +49,24 @@ export const RULES = {
   "a flush's commit": ['Journal.commitDevice', hot],
   'records before anchors: the commit of the records': ['Journal.commitRecords', store],
   'records before anchors: the commit of the anchors': ['Journal.commitAnchors', store],
-  "recovery's commit of what it read": ['Recovery.commitWhatWasRead', { ...store, slots: 64, requests: 30 }],
+  "recovery's commit of what it read": [
+    'Recovery.commitWhatWasRead',
+    {
+      ...only('put'),
+      media: 'mapped file',
+      slots: 128,
+      flushChance: 0.3,
+      ending: 'kill',
+      lifetimes: [60],
+      imagineChance: 1,
+    },
+  ],
   "recovery's commit before the mark": ['Recovery.commitBeforeMark', store],
   "recovery's commit of the anchors": ['Recovery.commitAnchors', store],
-  "a conversion's commit of what it read": ['Conversion.commitWhatWasRead', converting],
+  "a conversion's commit of what it read": [
+    'Conversion.commitWhatWasRead',
+    { ...converting, ending: 'kill', media: 'mapped file', imagineChance: 1 },
+  ],
   "a conversion's commit before the version": ['Conversion.commitBeforeVersion', converting],
   'the version rises before a header is overwritten': ['Conversion.raiseVersion', converting],
   "a conversion's commit of its blocks": ['Conversion.commitBlocks', converting],
@@ -103,22 +119,25 @@ export const RULES = {
   'reuse when safe': ['Retirement.isSafe', store, always(true)],
   'a move loses to a newer write': [
     'Compactor.isUnchanged',
-    { ...store, media: 'drive 512', slots: 40, pages: 24, clients: 8, resizes: false },
+    { ...only('put'), media: 'drive 512', slots: 64, pages: 24, clients: 8, writesBack: false },
     always(true),
   ],
-  'flushed before listed': ['CleanSet.flushFirst', store],
+  'flushed before listed': ['CleanSet.flushFirst', only(...listing, 'writeAround')],
   "flushed before listed: the array's part": ['ArrayPort.noteUnflushedChange', { ...direct, ...cleanOnDevice }],
   'flushed before listed: not while the array changes': [
     'CleanSet.isChanging',
-    { ...store, pages: 3, clients: 8 },
+    { ...only(...listing, 'writeAround'), clients: 8 },
     always(false),
   ],
   'revoked before changed: around the store': ['CleanSet.revokeFirst', store],
-  'revoked before changed: by write-back': ['SlotVolume.revokeBeforePages', store],
-  'revoked before changed: by zeroes': ['SlotVolume.revokeBeforeZeroes', store],
+  'revoked before changed: by write-back': [
+    'SlotVolume.revokeBeforePages',
+    { ...only(...listing, 'put'), slowCommits: true },
+  ],
+  'revoked before changed: by zeroes': ['SlotVolume.revokeBeforeZeroes', only(...listing, 'putZeroes')],
   'revoked before changed: pages that were evicted': [
     'SlotStore.invalidate',
-    store,
+    only(...listing, 'invalidate', 'writeAround'),
     (real) =>
       function (key) {
         const log = this.volumes.find(({ firstKey }) => key >= firstKey && key - firstKey < 2 ** 20).log;
@@ -128,7 +147,10 @@ export const RULES = {
       },
   ],
   'zeroes first': ['SlotVolume.liesOverZeroes', store, always(false)],
-  'the array changes again only once its zeroes are known to be written': ['SlotVolume.holdBackChanges', store],
+  'the array changes again only once its zeroes are known to be written': [
+    'SlotVolume.holdBackChanges',
+    only('putZeroes', 'writeAround', 'writeAround'),
+  ],
   'a drain writes the zeroes that overtook its pages': [
     'WriteBack.writeZeroesThatOvertook',
     { ...hot, drains: true, clients: 8 },

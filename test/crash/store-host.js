@@ -46,20 +46,23 @@ export class StoreHost {
 
   request() {
     const { random, store, plan } = this;
-    const [roll, page] = [random.fraction(), random.below(2 * plan.pages)];
+    const page = random.below(2 * plan.pages);
     const upTo = (pages) => Math.min(pages, plan.pages - (page % plan.pages));
     if (random.chance(plan.flushChance)) return random.chance(0.2) ? this.secure() : this.flush();
-    if (roll < 0.3) return this.exclusively(page, upTo(random.pick([1, 1, 1, 2, 8, 11])), this.put);
-    if (roll < 0.38) return this.exclusively(page, 1, this.putHalf);
-    if (roll < 0.44) return this.exclusively(page, upTo(1 + random.below(6)), this.putZeroes);
-    if (roll < 0.56) return this.exclusively(page, 1, this.writeAround);
-    if (roll < 0.76) return this.keepClean(page, upTo(1 + random.below(4)));
-    if (roll < 0.84) return this.volumeOf(page).recordClean(() => this.flushArray());
-    if (roll < 0.88) return store.invalidate(this.keyOf(page));
-    if (roll < 0.89) return store.commitSoon();
-    if (roll < 0.9) return this.scrub();
-    if (roll < 0.91 && plan.resizes) return this.resize();
-    return this.read(page, this.model.expectation('kill'), false);
+    const requests = {
+      put: () => this.exclusively(page, upTo(random.pick([1, 1, 1, 2, 4, 11])), this.put),
+      putHalf: () => this.exclusively(page, 1, this.putHalf),
+      putZeroes: () => this.exclusively(page, upTo(1 + random.below(6)), this.putZeroes),
+      writeAround: () => this.exclusively(page, 1, this.writeAround),
+      keepClean: () => this.keepClean(page, upTo(1 + random.below(4))),
+      recordClean: () => this.volumeOf(page).recordClean(() => this.flushArray()),
+      invalidate: () => store.invalidate(this.keyOf(page)),
+      commitSoon: () => store.commitSoon(),
+      scrub: () => this.scrub(),
+      resize: () => this.resize(),
+      read: () => this.read(page, this.model.expectation('kill'), false),
+    };
+    return requests[random.pick(plan.mix)]();
   }
 
   async exclusively(page, pages, change) {
@@ -177,7 +180,7 @@ export class StoreHost {
       await this.flushArray();
       for (const piece of pieces) volume.finishZeroes(piece);
     }
-    for (let left = random.below(isShort ? 12 : 3); left > 0 && volume.heldPages > 0; left--)
+    for (let left = random.below(isShort ? 12 : this.plan.writesBack ? 3 : 1); left > 0 && volume.heldPages > 0; left--)
       volume.queue(volume.oldestHeld(false));
     const keys = [...volume.takeQueued(Infinity)];
     if (keys.length === 0) return;

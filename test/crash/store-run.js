@@ -8,13 +8,28 @@ import { stampIn, StoreModel } from './store-model.js';
 
 const BLANK = new Uint8Array(PAGE);
 
+/** How often a host makes each request. */
+const WEIGHTS = {
+  put: 8,
+  putHalf: 2,
+  putZeroes: 2,
+  writeAround: 3,
+  keepClean: 5,
+  recordClean: 3,
+  invalidate: 1,
+  commitSoon: 1,
+  scrub: 1,
+  resize: 1,
+  read: 2,
+};
+
 export function planStoreRun(kit, seed, overrides) {
   const random = new kit.Random(seed);
   const converts = overrides.converts ?? random.chance(0.1);
   const slots = random.pick(converts ? [8, 40, 128, 300, 300] : [8, 8, 12, 20, 40, 64, 128]);
   const crash = (_, life) => ({
-    at: 1 + random.below(converts && life < 3 ? 60 : random.pick([30, 150, 600])),
-    kind: random.pick(['power', 'kill']),
+    at: 1 + random.below(converts && life < 3 ? 60 : random.pick(overrides.lifetimes ?? [30, 150, 600])),
+    kind: overrides.ending ?? random.pick(['power', 'kill']),
   });
   return {
     seed,
@@ -23,7 +38,11 @@ export function planStoreRun(kit, seed, overrides) {
     media: random.pick(MEDIA),
     slowCommits: random.chance(0.3),
     imagineChance: 0.3,
-    resizes: random.chance(0.3),
+    /** Each run leaves some requests out, since one can hide what another would show. */
+    mix: Object.entries(WEIGHTS).flatMap(([name, weight]) =>
+      name === 'put' || random.chance(0.7) ? Array(weight).fill(name) : [],
+    ),
+    writesBack: random.chance(0.8),
     /** Of each of two volumes. */
     pages: random.pick([3, 6, 12, 24]),
     clients: random.pick([1, 2, 4, 8]),

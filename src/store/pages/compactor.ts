@@ -1,6 +1,7 @@
 /**
- * Empties buckets for long writes on a drive, by moving the pages of the emptiest ones together. It runs only while long
- * writes come, and leaves alone a bucket that is over three quarters full: filling its holes wears the drive less.
+ * Empties runs for long writes on a drive, and only while such writes come. Pages of sparse buckets are packed together.
+ * In a full cache that would write each page many times for little room, so they are displaced into other buckets'
+ * holes. That costs as many requests as a scattered write would, but once: what is written in runs later frees runs.
  */
 import { allDone, type Completion, ignore } from '../../base/steps.js';
 import { PAGE_BYTES } from '../../block/page.js';
@@ -9,14 +10,14 @@ import { type Scratch, slice } from '../../linux/scratch.js';
 import { slotOffset } from '../format/layout.js';
 import type { Media } from '../format/media.js';
 import type { Journal } from '../journal/journal.js';
-import type { FreeSlots } from '../space/free-slots.js';
+import { type FreeSlots, Lane } from '../space/free-slots.js';
 import { isClean, SlotState, type SlotTable } from '../space/slot-table.js';
 import type { SlotWriter } from './slot-writer.js';
 
 const MAX_BUCKETS_AT_ONCE = 16;
 /** A round takes on at most this share of the free room. */
 const FREE_SHARE = 1 / 6;
-const MIN_HOLES_SHARE = 1 / 4;
+const SPARSE_HOLES_SHARE = 1 / 4;
 /** After a search that found nothing, this many long writes go by before the next. */
 const PUTS_BETWEEN_SEARCHES = 16;
 
@@ -28,7 +29,7 @@ export interface CompactorParts {
   readonly slotWriter: SlotWriter;
   readonly scratch: Scratch;
   /** Puts a page into another slot, if there is one to spare. The bytes stay until it completes. */
-  readonly move: (slot: number, bytes: Uint8Array) => Completion;
+  readonly move: (slot: number, bytes: Uint8Array, lane: Lane) => Completion;
 }
 
 export class Compactor {
@@ -37,17 +38,19 @@ export class Compactor {
 
   constructor(private readonly parts: CompactorParts) {}
 
-  /** Completes when a long write may go on. It waits for one round at most, while the last empty buckets are needed here. */
+  /** Completes when a long write may go on. It waits for one round at most, while the last empty runs are needed here. */
   beforeLongPut(): Completion {
     const { free, media } = this.parts;
     if (media.driver.info.driver === 'mapped') return;
     const buckets = Math.min(MAX_BUCKETS_AT_ONCE, Math.ceil((FREE_SHARE * free.count) / free.bucketSlots));
-    if (!this.running && free.emptyBuckets < 2 * buckets && this.putsToSkip-- <= 0) {
-      const chosen = free.sparseBuckets(buckets, MIN_HOLES_SHARE * free.bucketSlots);
+    const roundSlots = buckets * free.bucketSlots;
+    const isShort = free.inEmptyRuns < Math.min(2 * roundSlots, free.count / 2);
+    if (!this.running && isShort && this.putsToSkip-- <= 0) {
+      const chosen = free.bucketsWithHoles(buckets);
       this.putsToSkip = chosen.length === 0 ? PUTS_BETWEEN_SEARCHES : 0;
       if (chosen.length > 0) this.running = this.round(chosen);
     }
-    return free.emptyBuckets <= buckets ? this.running : undefined;
+    return free.inEmptyRuns <= roundSlots ? this.running : undefined;
   }
 
   /** A failure to write stays with the driver, and a bucket that cannot be read stays as it is. */
@@ -62,9 +65,11 @@ export class Compactor {
 
   private async empty(bucket: number): Promise<void> {
     const { media, slots, free, slotWriter, scratch, move } = this.parts;
+    const lane = free.holesIn(bucket) >= SPARSE_HOLES_SHARE * free.bucketSlots ? Lane.Packed : Lane.Displaced;
+    const stays = (slot: number): boolean => free.isInFullRun(slot) && (lane === Lane.Packed || this.isInExtent(slot));
     const first = bucket * free.bucketSlots;
     const all = Array.from({ length: free.bucketSlots }, (_, index) => first + index);
-    const used = all.filter((slot) => this.isMovable(slot) && !slotWriter.isStaged(slot));
+    const used = all.filter((slot) => this.isMovable(slot) && !slotWriter.isStaged(slot) && !stays(slot));
     if (used.length === 0) return;
     const buffer = scratch.take(free.bucketSlots);
     const bytesOf = (from: number, end: number): Uint8Array =>
@@ -75,12 +80,19 @@ export class Compactor {
       await media.driver.read(slotOffset(media.layout, used[0]), bytesOf(used[0], used.at(-1)! + 1));
       for (const slot of used) {
         const bytes = bytesOf(slot, slot + 1);
-        if (this.isUnchanged(slot) && crc32c(bytes) === slots.crc[slot]) moves.push(move(slot, bytes));
+        if (this.isUnchanged(slot) && crc32c(bytes) === slots.crc[slot]) moves.push(move(slot, bytes, lane));
       }
     } finally {
       for (const slot of used) free.unpin(slot, 1);
       await allDone(moves).finally(() => scratch.give(buffer));
     }
+  }
+
+  /** Whether its run looks like a part of one long write or read. */
+  private isInExtent(slot: number): boolean {
+    const { slots, free } = this.parts;
+    const first = slot - (slot % free.runSlots);
+    return slots.keyOf(first + free.runSlots - 1) - slots.keyOf(first) === free.runSlots - 1;
   }
 
   /** A move loses to a write that came while the bucket was read. The pin has kept the slot from any other page. */

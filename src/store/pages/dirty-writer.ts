@@ -11,7 +11,7 @@ import { type Scratch, slice } from '../../linux/scratch.js';
 import { DamagedPage, type PutObserver } from '../contract/store.js';
 import type { StoreHealth } from '../drivers/guarded-driver.js';
 import type { Journal } from '../journal/journal.js';
-import { type FreeSlots, Lane, laneFor } from '../space/free-slots.js';
+import { type FreeSlots, Lane } from '../space/free-slots.js';
 import type { SlotAccount, SlotPool } from '../space/slot-pool.js';
 import { NO_SLOT, type SlotTable } from '../space/slot-table.js';
 import type { ZeroRanges } from '../space/zero-ranges.js';
@@ -67,7 +67,7 @@ export class DirtyWriter {
     const { pool, free, journal, compactor, scratch, health } = this.parts;
     const { account } = target;
     const endBytes = offsetBytes + lengthBytes;
-    const lane = laneFor(lengthBytes / PAGE_BYTES);
+    const lane = free.laneFor(lengthBytes / PAGE_BYTES);
     const compacting = lane === Lane.Long ? compactor.beforeLongPut() : undefined;
     if (compacting) yield compacting;
     const writings: Completion[] = [];

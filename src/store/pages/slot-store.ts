@@ -101,7 +101,7 @@ export class SlotStore implements Store, Restatable {
       slotWriter,
       reader,
     };
-    const compactor = new Compactor({ ...parts, move: (slot, bytes) => this.move(slot, bytes) });
+    const compactor = new Compactor({ ...parts, move: (slot, bytes, lane) => this.move(slot, bytes, lane) });
     const writer = new DirtyWriter({ ...parts, compactor });
     const spareZeroRanges = (): number =>
       this.byIndex.reduce((spare, { zeroes }) => spare - zeroes.list.length, maxZeroRanges(slots.count));
@@ -373,15 +373,15 @@ export class SlotStore implements Store, Restatable {
   }
 
   /** A dirty page moves as by a put of the same bytes, and so keeps its place in line. */
-  private move(slot: number, bytes: Uint8Array): Completion {
+  private move(slot: number, bytes: Uint8Array, lane: Lane): Completion {
     const { slots } = this;
     const [volume, key] = [this.volumeOf(slot), slots.keyOf(slot)];
     if (this.health.failure) return;
     if (isClean(slots.stateOf(slot))) {
-      const successor = this.writeClean(key, bytes, Lane.Moved);
+      const successor = this.writeClean(key, bytes, lane);
       return successor === NO_SLOT ? undefined : void volume.clean.replace(slot, successor);
     }
-    const successor = this.pool.takeSpare(SlotState.Filling, Lane.Moved);
+    const successor = this.pool.takeSpare(SlotState.Filling, lane);
     if (successor === NO_SLOT) return;
     volume.account.used++;
     return this.space.writer.store(volume, successor, pageOf(key), bytes, slots.valid[slot], slots.lost[slot]);

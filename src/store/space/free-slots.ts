@@ -1,39 +1,57 @@
 /**
  * Hands out free slots by buckets. Each kind of page has a lane of its own, which goes through one bucket in ascending
- * order, so pages that are written together lie together. Long writes get empty buckets, and each is then one request to
- * the device. Short writes fill holes once the empty buckets are only half of the free room.
+ * order, so pages that are written together lie together. A bucket is made of runs, and a free slot lies in an empty run
+ * or else is a hole. Long writes get empty runs, so each is one request to the device, or a few. Short writes fill
+ * holes once the empty runs are only half of the free room.
  */
 import { grown, SlotState, type SlotTable } from './slot-table.js';
 
 const MAX_BUCKET_SLOTS = 256;
+const MAX_RUN_SLOTS = 16;
 const MIN_BUCKETS = 32;
-/** A search for holes compares this many buckets. */
-const SAMPLED_BUCKETS = 64;
-const LONG_WRITE_PAGES = 8;
+/** A search compares this many buckets, or fewer if they are far apart. */
+const COMPARED_BUCKETS = 64;
+const SEARCHED_BUCKETS = 1024;
 const NO_BUCKET = -1;
 
-export const Lane = { Short: 0, Long: 1, Clean: 2, Moved: 3 } as const;
+/** Pages that make way for long writes are `Packed` into empty runs, or `Displaced` into holes. */
+export const Lane = { Short: 0, Long: 1, Clean: 2, Packed: 3, Displaced: 4 } as const;
 export type Lane = (typeof Lane)[keyof typeof Lane];
 
-export function laneFor(pages: number): Lane {
-  return pages >= LONG_WRITE_PAGES ? Lane.Long : Lane.Short;
+interface Cursor {
+  bucket: number;
+  slot: number;
+  end: number;
+  takesRuns: boolean;
+  /** The run of the slot that it took last. */
+  run: number;
 }
 
 export class FreeSlots {
-  /** Free slots below the fence. */
+  /** Free slots below the fence, and those of them that lie in empty runs. */
   count = 0;
-  emptyBuckets = 0;
+  inEmptyRuns = 0;
   /** Slots from here on belong to a segment store as they become free, and are not handed out. */
-  limit: number;
+  limit = 0;
   /** Buckets that are being emptied. They are the last to be handed out. */
   readonly closed = new Set<number>();
-  /** A power of two, and 1 MiB in all but small caches. */
+  /** Powers of two: 1 MiB and 64 KiB in all but small caches. */
   readonly bucketSlots: number;
+  readonly runSlots: number;
   private readonly shift: number;
-  private freeIn: Uint16Array;
-  private readonly lanes = Object.values(Lane).map(() => ({ bucket: NO_BUCKET, slot: 0, end: 0 }));
-  private nextEmpty = 0;
-  private nextSampled = 0;
+  private readonly runShift: number;
+  private freeIn = new Uint16Array(0);
+  private emptyRunsIn = new Uint8Array(0);
+  private freeInRun = new Uint8Array(0);
+  private readonly lanes = Object.values(Lane).map((): Cursor => ({
+    bucket: NO_BUCKET,
+    slot: 0,
+    end: 0,
+    takesRuns: false,
+    run: -1,
+  }));
+  /** Searches go round and round, which spreads the wear. */
+  private readonly lastSearched = { runs: NO_BUCKET, holes: NO_BUCKET };
   /** Slots that a read or write in flight is using, with how many. */
   private readonly pins = new Map<number, number>();
   private known = 0;
@@ -45,17 +63,26 @@ export class FreeSlots {
   ) {
     this.shift = Math.floor(Math.log2(Math.max(4, Math.min(MAX_BUCKET_SLOTS, slots.count / MIN_BUCKETS))));
     this.bucketSlots = 2 ** this.shift;
-    this.limit = 0;
-    this.freeIn = new Uint16Array(0);
+    this.runSlots = Math.min(MAX_RUN_SLOTS, this.bucketSlots);
+    this.runShift = Math.log2(this.runSlots);
     this.grow();
+  }
+
+  laneFor(pages: number): Lane {
+    return pages >= this.runSlots ? Lane.Long : Lane.Short;
   }
 
   /** Takes in the slots that the table has gained. A fence stays where it is. */
   grow(): void {
-    const { slots, shift } = this;
-    const freeIn = (this.freeIn = grown(this.freeIn, Math.ceil(slots.count / this.bucketSlots)));
+    const { slots, shift, runShift, runSlots } = this;
+    const buckets = Math.ceil(slots.count / this.bucketSlots);
+    const freeIn = (this.freeIn = grown(this.freeIn, buckets));
+    const emptyRunsIn = (this.emptyRunsIn = grown(this.emptyRunsIn, buckets));
+    const freeInRun = (this.freeInRun = grown(this.freeInRun, Math.ceil(slots.count / runSlots)));
     for (let slot = this.known; slot < slots.count; slot++) {
-      if (slots.stateOf(slot) === SlotState.Free) freeIn[slot >>> shift]++;
+      if (slots.stateOf(slot) !== SlotState.Free) continue;
+      freeIn[slot >>> shift]++;
+      if (++freeInRun[slot >>> runShift] === runSlots) emptyRunsIn[slot >>> shift]++;
     }
     const isFenced = this.limit < this.known;
     this.known = slots.count;
@@ -66,13 +93,16 @@ export class FreeSlots {
   take(state: SlotState, laneNumber: Lane): number {
     const lane = this.lanes[laneNumber];
     for (;;) {
-      while (lane.slot < lane.end && this.slots.stateOf(lane.slot) !== SlotState.Free) lane.slot++;
+      while (lane.slot < lane.end && !this.suits(lane)) lane.slot++;
       if (lane.slot < lane.end) break;
       lane.bucket = NO_BUCKET;
-      lane.bucket = this.chooseBucket(laneNumber);
+      lane.takesRuns = this.wantsRuns(laneNumber);
+      lane.bucket = this.bestBucket(lane.takesRuns ? 'runs' : 'holes');
       lane.slot = lane.bucket * this.bucketSlots;
       lane.end = Math.min(this.limit, lane.slot + this.bucketSlots);
+      lane.run = -1;
     }
+    lane.run = lane.slot >>> this.runShift;
     this.slots.move(lane.slot, state);
     this.countFree(lane.slot, -1);
     return lane.slot++;
@@ -86,16 +116,25 @@ export class FreeSlots {
     this.onFree();
   }
 
-  /** Up to `wanted` partly used buckets with at least `minFree` holes, the emptiest first. */
-  sparseBuckets(wanted: number, minFree: number): number[] {
+  /** Up to `wanted` buckets that have holes and that no lane is in, those with the most first. */
+  bucketsWithHoles(wanted: number): number[] {
     const found: number[] = [];
-    const buckets = this.limit >>> this.shift;
-    for (let looked = 0; looked < Math.min(buckets, wanted * SAMPLED_BUCKETS); looked++) {
-      const bucket = (this.nextSampled = (this.nextSampled + 1) % buckets);
-      const free = this.freeIn[bucket];
-      if (free >= minFree && free < this.bucketSlots && !this.isTaken(bucket)) found.push(bucket);
+    const { wholeBuckets, lastSearched } = this;
+    for (let looked = 0; looked < Math.min(wholeBuckets, wanted * SEARCHED_BUCKETS); looked++) {
+      const bucket = (lastSearched.holes = (lastSearched.holes + 1) % wholeBuckets);
+      if (this.holesIn(bucket) > 0 && !this.isTaken(bucket) && found.push(bucket) === wanted * COMPARED_BUCKETS) break;
     }
-    return found.sort((a, b) => this.freeIn[b] - this.freeIn[a]).slice(0, wanted);
+    return found.sort((a, b) => this.holesIn(b) - this.holesIn(a)).slice(0, wanted);
+  }
+
+  /** In a bucket that the fence or the device's end cuts short, every free slot counts as a hole. */
+  holesIn(bucket: number): number {
+    if (bucket >= this.wholeBuckets) return this.freeFrom(bucket * this.bucketSlots, this.limit);
+    return this.freeIn[bucket] - this.emptyRunsIn[bucket] * this.runSlots;
+  }
+
+  isInFullRun(slot: number): boolean {
+    return this.freeInRun[slot >>> this.runShift] === 0;
   }
 
   /** False if a fence stands already, or fewer than `keepFree` free slots would be left. */
@@ -127,32 +166,35 @@ export class FreeSlots {
     }
   }
 
-  private chooseBucket(lane: Lane): number {
-    const wantsEmpty =
-      lane === Lane.Long || lane === Lane.Moved || 2 * this.emptyBuckets * this.bucketSlots > this.count;
-    return wantsEmpty && this.emptyBuckets > 0 ? this.emptyBucket() : this.bucketWithHoles();
+  private get wholeBuckets(): number {
+    return this.limit >>> this.shift;
   }
 
-  /** Round and round, which spreads the wear. */
-  private emptyBucket(): number {
-    const below = this.freeIn.subarray(0, this.limit >>> this.shift);
-    const ahead = below.indexOf(this.bucketSlots, this.nextEmpty);
-    const bucket = ahead >= 0 ? ahead : below.indexOf(this.bucketSlots);
-    this.nextEmpty = bucket + 1;
-    return bucket;
+  private suits({ slot, run, bucket, takesRuns }: Cursor): boolean {
+    if (this.slots.stateOf(slot) !== SlotState.Free) return false;
+    if (slot >>> this.runShift === run) return true;
+    return takesRuns === (this.freeInRun[slot >>> this.runShift] === this.runSlots && bucket < this.wholeBuckets);
   }
 
-  /** The one with the most holes among the next few that have any. Empty and taken ones are the last resort. */
-  private bucketWithHoles(): number {
-    const buckets = Math.ceil(this.limit / this.bucketSlots);
-    let [best, bestScore] = [NO_BUCKET, 0];
-    for (let looked = 0, compared = 0; looked < buckets && compared < SAMPLED_BUCKETS; looked++) {
-      const bucket = (this.nextSampled = (this.nextSampled + 1) % buckets);
-      const free = bucket < buckets - 1 ? this.freeIn[bucket] : this.freeFrom(bucket * this.bucketSlots, this.limit);
+  private wantsRuns(lane: Lane): boolean {
+    const { inEmptyRuns, count } = this;
+    if (inEmptyRuns === 0 || inEmptyRuns === count) return inEmptyRuns > 0;
+    return lane === Lane.Long || lane === Lane.Packed || (lane !== Lane.Displaced && 2 * inEmptyRuns > count);
+  }
+
+  /** The one with the most room of this kind among the next few that have any. Taken ones are the last resort. */
+  private bestBucket(kind: 'runs' | 'holes'): number {
+    const { lastSearched, bucketSlots } = this;
+    const buckets = kind === 'runs' ? this.wholeBuckets : Math.ceil(this.limit / bucketSlots);
+    let [best, bestRoom] = [NO_BUCKET, -1];
+    for (let looked = 0, compared = 0; looked < buckets && compared < COMPARED_BUCKETS; looked++) {
+      if (bestRoom === bucketSlots || (bestRoom > 0 && looked > SEARCHED_BUCKETS)) break;
+      const bucket = (lastSearched[kind] = (lastSearched[kind] + 1) % buckets);
+      const free = kind === 'runs' ? this.emptyRunsIn[bucket] * this.runSlots : this.holesIn(bucket);
       if (free === 0) continue;
       compared++;
-      const score = free === this.bucketSlots ? 2 : this.isTaken(bucket) ? 1 : 2 + free;
-      if (score > bestScore) [best, bestScore] = [bucket, score];
+      const room = this.isTaken(bucket) ? 0 : free;
+      if (room > bestRoom) [best, bestRoom] = [bucket, room];
     }
     return best;
   }
@@ -164,17 +206,15 @@ export class FreeSlots {
   private moveLimit(limit: number): void {
     this.limit = limit;
     this.count = this.freeBelow(limit);
-    this.emptyBuckets = 0;
-    for (const free of this.freeIn.subarray(0, limit >>> this.shift))
-      if (free === this.bucketSlots) this.emptyBuckets++;
+    this.inEmptyRuns =
+      this.runSlots * this.emptyRunsIn.subarray(0, this.wholeBuckets).reduce((sum, runs) => sum + runs, 0);
     for (const lane of this.lanes) lane.end = Math.min(lane.end, limit);
   }
 
   private freeBelow(limit: number): number {
     const buckets = limit >>> this.shift;
-    return this.freeIn
-      .subarray(0, buckets)
-      .reduce((sum, free) => sum + free, this.freeFrom(buckets * this.bucketSlots, limit));
+    const inLast = this.freeFrom(buckets * this.bucketSlots, limit);
+    return this.freeIn.subarray(0, buckets).reduce((sum, free) => sum + free, inLast);
   }
 
   private freeFrom(first: number, end: number): number {
@@ -184,11 +224,13 @@ export class FreeSlots {
   }
 
   private countFree(slot: number, change: number): void {
-    const bucket = slot >>> this.shift;
-    const before = this.freeIn[bucket];
-    this.freeIn[bucket] = before + change;
+    const [bucket, run] = [slot >>> this.shift, slot >>> this.runShift];
+    const before = this.freeInRun[run];
+    this.freeInRun[run] = before + change;
+    this.freeIn[bucket] += change;
     if (slot < this.limit) this.count += change;
-    if (Math.max(before, before + change) === this.bucketSlots && bucket < this.limit >>> this.shift)
-      this.emptyBuckets += change;
+    if (Math.max(before, before + change) < this.runSlots) return;
+    this.emptyRunsIn[bucket] += change;
+    if (bucket < this.wholeBuckets) this.inEmptyRuns += change * this.runSlots;
   }
 }

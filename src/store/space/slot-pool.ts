@@ -6,7 +6,7 @@ import type { Cancellation } from '../../base/cancellation.js';
 import type { Clock } from '../../base/clock.js';
 import { BlockError } from '../../base/errors.js';
 import type { PageBudget } from '../../policy/requests/batching.js';
-import { type FreeSlots, type Lane, laneFor } from './free-slots.js';
+import type { FreeSlots, Lane } from './free-slots.js';
 import { NO_SLOT, SlotState } from './slot-table.js';
 
 export class SlotPool {
@@ -69,7 +69,7 @@ export class SlotPool {
         const [waiter] = account.waiters;
         const slots: number[] = [];
         while (slots.length < waiter.wanted && this.mayTake(account))
-          slots.push(this.grant(account, laneFor(waiter.wanted)));
+          slots.push(this.grant(account, this.free.laneFor(waiter.wanted)));
         waiter.settle(slots);
       }
     });
