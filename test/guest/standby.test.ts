@@ -7,7 +7,7 @@ import { sharedLines, until } from './harness/rig.js';
 import { SyncedFiles } from './harness/synced-files.js';
 
 const SERVING = '[ -s /run/resource-agents/hibachi-cache.uris ]';
-const IN_STEP = '[ $(drbdadm dstate cache) = UpToDate/UpToDate ]';
+const IN_STEP = 'grep -q UpToDate/UpToDate /proc/drbd';
 const CLAIMS = '/var/lib/hibachi';
 
 describeWith([...GUEST_TOOLS, ...CLUSTER_TOOLS, 'mkfs.ext4'], 'a standby under Pacemaker', () => {
@@ -33,7 +33,7 @@ describeWith([...GUEST_TOOLS, ...CLUSTER_TOOLS, 'mkfs.ext4'], 'a standby under P
       const [connect] = blocksUnder('hosts.md', 'NBD')[0].split('\n');
       await beta.sh(`${connect}; mkfs.ext4 -q -N 1024 -J size=4 /dev/nbd0 200M; mount /dev/nbd0 /mnt/volume`);
       const synced = new SyncedFiles(beta, '/mnt/volume');
-      const writer = synced.write({ pauseSeconds: 1 });
+      let writer = synced.write({ pauseSeconds: 1 });
       await writer.more(3);
 
       // Past the file system's end, a write that is answered and never flushed.
@@ -42,6 +42,7 @@ describeWith([...GUEST_TOOLS, ...CLUSTER_TOOLS, 'mkfs.ext4'], 'a standby under P
       await cluster.cutPowerOfAlpha();
       await beta.sh(until(SERVING), { timeoutMs: 1_200_000 });
       await writer.more(3);
+      expect(await writer.stop()).toMatchObject({ code: 0, stderr: '' });
       await beta.sh('dd if=/dev/nbd0 bs=64k skip=3500 count=1 iflag=direct | cmp - /run/raw');
 
       // Alpha returns with its disk and its claim, but otherwise as new.
@@ -49,12 +50,13 @@ describeWith([...GUEST_TOOLS, ...CLUSTER_TOOLS, 'mkfs.ext4'], 'a standby under P
       await alpha.sh(`${install.replace(/^drbdadm .*/m, '')}\necho ${claims} | base64 -d | tar -C ${CLAIMS} -x`);
       await cluster.join('alpha');
       await beta.sh(until(IN_STEP), { timeoutMs: 1_200_000 });
+      writer = synced.write({ pauseSeconds: 3 });
       await beta.sh(blocksUnder('standby.md', 'Fail over')[0], { timeoutMs: 1_200_000 });
       await alpha.sh(until(SERVING));
       await writer.more(3);
 
       await alpha.sh('ip route add blackhole 198.51.100.2');
-      await alpha.sh(until('[ $(drbdadm dstate cache) = UpToDate/Outdated ]'));
+      await alpha.sh(until('grep -q UpToDate/Outdated /proc/drbd'));
       await writer.more(3);
       expect(await writer.stop()).toMatchObject({ code: 0, stderr: '' });
       await beta.sh(

@@ -1,6 +1,6 @@
 // Two guests, alpha and beta, joined by a cable: the cluster of docs/standby.md, with one shared disk as its array.
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, mkdtempSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
+import { copyFileSync, mkdtempSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { bootGuest, PROJECT, quoted } from './guest.js';
@@ -90,7 +90,9 @@ export class Cluster {
   /** Runs the manual's `crm` command on the host, where it is far quicker, and gives the cluster its result. */
   configure(command) {
     const [folder, env] = [this.#folder, { ...process.env, CIB_file: join(this.#folder, 'cib.xml') }];
-    copyFileSync(join(PROJECT, 'packaging/pacemaker/cluster.crm'), join(folder, 'cluster.crm'));
+    // Under emulation, monitors at their real pace would take a third of the processor.
+    const shipped = readFileSync(join(PROJECT, 'packaging/pacemaker/cluster.crm'), 'utf8');
+    writeFileSync(join(folder, 'cluster.crm'), shipped.replace(/interval=(\d+)s/g, 'interval=$1min'));
     writeFileSync(join(folder, 'fencing.crm'), FENCING);
     // The agents are installed only in the guests.
     const script = `cibadmin --empty >cib.xml; crm() { command crm --force "$@"; }; ${command} crm configure load update fencing.crm`;
