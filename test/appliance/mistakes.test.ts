@@ -102,8 +102,8 @@ describe('format', () => {
 
 describe('a cache or backing that is in use', () => {
   it('is refused to a second server, a format and another cache, and the first goes on', async () => {
-    const first = await dirtyCache();
-    const twin = await newCache({ backing: first.backing });
+    const twin = await newCache();
+    const first = await dirtyCache({ backing: twin.backing });
     const server = await serve(first.cache);
     const holder = new RegExp(`(pid|process) ${server.pid}\\b.*stop that first`, 'i');
     symlinkSync(first.cache, `${first.cache}.link`);

@@ -178,10 +178,14 @@ describe('settings', () => {
       untouched: [cache],
     });
     for (const atStart of ['dram=1G', 'nbd=127.0.0.1:1', 'iscsi-busy-poll=off']) {
-      await expectRefusal(['set', cache, 'obp=5', atStart], [/fixed when the server starts/], {
-        code: 2,
-        untouched: [cache],
-      });
+      await expectRefusal(
+        ['set', cache, 'obp=5', atStart],
+        [/is not stored in the cache: give it to "hibachi serve"/],
+        {
+          code: 2,
+          untouched: [cache],
+        },
+      );
     }
     await expectRefusal(['set', cache, 'obp=5', 'mode=fast'], [/write-through/], { code: 2, untouched: [cache] });
   });

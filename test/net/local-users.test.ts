@@ -1,6 +1,6 @@
 import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { networkInterfaces, userInfo } from 'node:os';
 import { join } from 'node:path';
@@ -77,7 +77,8 @@ describeWith(['root', 'setpriv', 'nbdinfo', 'iscsi-inq', 'openssl'], 'the user n
     const cwd = scratchFolder();
     chmodSync(cwd, 0o755);
     const keys = join(cwd, 'keys.psk');
-    writeFileSync(keys, `alice:${'ab'.repeat(32)}`, { mode: 0o644 });
+    writeFileSync(keys, `alice:${'ab'.repeat(32)}`, { mode: 0o600 });
+    chownSync(keys, Number(uid()), Number(uid()));
     const { uri } = await serveNbd({ 'tls-psk': keys, tls: 'optional' });
     expect((await asNobody('nbdinfo', `${uri.replace('://', '://alice@')}?tls-psk-file=${keys}`)).code).toBe(0);
     expect((await asNobody('nbdinfo', uri.replace('nbds', 'nbd'))).code).toBe(1);

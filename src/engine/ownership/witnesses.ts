@@ -113,11 +113,11 @@ export class Witnesses {
   encode(capacityBytes: number): Buffer {
     const bytes = Buffer.alloc(capacityBytes);
     let at = 0;
-    for (const [page, { kind, known, other }] of [...this.pages].sort(([, a], [, b]) => a.kind - b.kind)) {
-      const hasPairs = known!.some((crc, sector) => crc !== other![sector]);
+    for (const [page, { kind, known, other, digest }] of [...this.pages].sort(([, a], [, b]) => a.kind - b.kind)) {
+      const hasPairs = known?.some((crc, sector) => crc !== other![sector]) ?? false;
       if (at + HEAD_BYTES + (hasPairs ? PAIRS_BYTES : 4) > capacityBytes) continue;
       at = bytes.writeUInt8(Number(hasPairs), bytes.writeUInt8(kind, bytes.writeUIntLE(page, at, 6)));
-      if (!hasPairs) at = bytes.writeUInt32LE(digestOf(known!), at);
+      if (!hasPairs) at = bytes.writeUInt32LE(digest ?? digestOf(known!), at);
       else known!.forEach((crc, sector) => (at = bytes.writeUInt32LE(other![sector], bytes.writeUInt32LE(crc, at))));
     }
     return bytes.subarray(0, at);

@@ -10,6 +10,7 @@ export function surveyMedia(media: Media): Promise<Survey> {
 }
 
 export async function recoverMedia(media: Media, salvage: boolean, onProgress?: OnProgress): Promise<Findings> {
+  onProgress?.(0);
   if (needsConversion(media)) await new Conversion(media).run(salvage, onProgress);
   return new Recovery(media).recover(salvage, onProgress);
 }
