@@ -11,7 +11,7 @@ const SHAPES = [
   ['as much as NVRAM', 1],
   ['an eighth of NVRAM', 1 / 8],
 ];
-const TARGET_BYTES = 64;
+const TARGET_BYTES = 48;
 
 export async function run() {
   const rows = [];

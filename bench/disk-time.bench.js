@@ -94,8 +94,7 @@ async function throughServer(trace, { dramBytes, nvramBytes }) {
     const server = await lab.hibachi({
       backing: array.uri,
       cacheBytes: nvramBytes,
-      formatFlags: ['--geometry', 'raid5:6:512K'],
-      flags: ['--dram', String(dramBytes)],
+      flags: ['--dram', String(dramBytes), '--geometry', 'raid5:6:512K'],
     });
     const volume = await openNbdBacking(server.uri);
     const startLog = readFileSync(logPath, 'utf8');

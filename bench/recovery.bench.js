@@ -1,72 +1,86 @@
-// npm run bench -- recovery [FOLDER]. The cache files lie in FOLDER, and take 4.4 GB at most.
-import { closeSync, mkdtempSync, openSync, readSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+// npm run bench -- recovery [--rounds N] [--against FOLDER]. It takes 5 GB of disk for each build.
+import { readFileSync } from 'node:fs';
+import { once } from 'node:events';
 import { join } from 'node:path';
-import { openBacking, reopenBacking } from '../dist/src/backing/open.js';
-import { Engine } from '../dist/src/engine/engine.js';
-import { formatCache } from '../dist/src/store/format/format.js';
-import { planLayout } from '../dist/src/store/format/layout.js';
-import { openCacheDevice } from '../dist/src/store/drivers/open-device.js';
+import { fio } from './support/nbd.js';
+import { figure, interleave, printTable, readArguments, spread } from './support/rounds.js';
+import { inLab, MIB, output } from './support/servers.js';
 
-export const summary = 'time from opening a cache full of dirty pages to serving it';
+export const summary = 'what the start of an empty cache reads, and how long that of a full one takes after kill -9';
+export const long = true;
 
 const PAGE = 4096;
-const ROUNDS = 5;
+const DIRTY_PAGES = [0, 100_000, 1_000_000];
+const EMPTY_BYTES = 48 * 1024 * MIB;
 
-const open = (driver) => Engine.open({ driver, openBacking: reopenBacking, dramBytes: 2 ** 26, background: false });
+const builds = (against) => [['this build'], ...(against ? [['the other', join(against, 'dist/cli/main.js')]] : [])];
 
-/** Every third page is dirty, in a scattered order, so that no two form a run. */
-async function fill(cache, backing, pages) {
-  writeFileSync(backing, '');
-  truncateSync(backing, 3 * pages * PAGE);
-  const sizeBytes = Math.ceil(((pages + 2 ** 15) * 1.03 * PAGE) / 2 ** 20) * 2 ** 20;
-  const driver = await openCacheDevice(cache, { createBytes: sizeBytes });
-  await formatCache(driver);
-  const engine = await open(driver);
-  await engine.attach(await openBacking(backing), { name: 'default' });
-  const [{ device }, data] = [engine.exports.find(''), Buffer.alloc(PAGE, 1)];
-  for (let index = 0; index < pages; index++) await device.write(3 * ((index * 7919) % pages) * PAGE, data);
-  await engine.close();
-  return planLayout(sizeBytes);
+async function kill({ child }) {
+  child.kill('SIGKILL');
+  await once(child, 'exit');
 }
 
-async function recover(cache) {
+/** The dirty pages are scattered, and the cache has little more room than they need. */
+async function killedWhileFull(lab, [name, main], pages) {
+  const cacheBytes = Math.ceil(((pages + 2 ** 15) * 1.15 * PAGE) / MIB) * MIB;
+  const size = 8 * Math.max(1, pages) * PAGE;
+  const server = await lab.hibachi({
+    name,
+    main,
+    cacheBytes,
+    backing: lab.image(size),
+    flags: ['--idle-flush', 'off'],
+  });
+  if (pages > 0)
+    await fio(server, { rw: 'randwrite', bs: '4k', iodepth: 32, size, io_size: pages * PAGE, end_fsync: 1 });
+  await kill(server);
+  return server;
+}
+
+async function secondsToServe(server, pages) {
   const startMs = performance.now();
-  const engine = await open(await openCacheDevice(cache));
-  const result = { ms: performance.now() - startMs, pages: engine.status().dirtyBytes / PAGE };
-  await engine.close();
-  return result;
+  const again = await server.serve();
+  const seconds = (performance.now() - startMs) / 1000;
+  const found = (await again.status()).dirtyBytes / PAGE;
+  if (found !== pages) throw new Error(`${server.name} recovered ${found} of ${pages} pages`);
+  await kill(again);
+  return seconds;
 }
 
-/** The peer: no recovery can be quicker than reading the headers. */
-function readHeaders(cache, { headersOffset, slotsOffset }) {
-  const [file, bytes, startMs] = [openSync(cache), Buffer.alloc(2 ** 20), performance.now()];
-  for (let at = headersOffset; at < slotsOffset; at += bytes.length) readSync(file, bytes, 0, bytes.length, at);
-  closeSync(file);
-  return performance.now() - startMs;
-}
-
-export async function run([parent = tmpdir()]) {
-  console.log('| Dirty pages | Seconds, median (range) | µs a page | Times a plain read of the headers |');
-  console.log('| --- | --- | --- | --- |');
-  for (const pages of [250_000, 500_000, 1_000_000]) {
-    const folder = mkdtempSync(join(parent, 'hibachi-bench-'));
-    try {
-      const cache = join(folder, 'cache');
-      const layout = await fill(cache, join(folder, 'backing'), pages);
-      const [times, ratios] = [[], []];
-      for (let round = 0; round < ROUNDS; round++) {
-        const found = await recover(cache);
-        if (found.pages !== pages) throw new Error(`recovered ${found.pages} of ${pages} pages`);
-        times.push(found.ms);
-        ratios.push(found.ms / readHeaders(cache, layout));
-      }
-      for (const list of [times, ratios]) list.sort((a, b) => a - b);
-      const [least, median, most] = [0, 2, 4].map((index) => (times[index] / 1000).toFixed(2));
-      const each = ((times[2] * 1000) / pages).toFixed(2);
-      console.log(`| ${pages} | ${median} (${least} to ${most}) | ${each} | ${ratios[2].toFixed(0)} |`);
-    } finally {
-      rmSync(folder, { recursive: true });
-    }
+/** A loop device counts what is read, and its sparse file takes no room. This needs root. */
+async function bytesReadByEmptyStart(lab, [name, main]) {
+  const device = (await output('losetup', ['--find', '--show', lab.image(EMPTY_BYTES)])).trim();
+  const bytesRead = () =>
+    512 *
+    readFileSync(`/sys/block/${device.slice(5)}/stat`, 'utf8')
+      .trim()
+      .split(/\s+/)[2];
+  try {
+    const server = await lab.hibachi({ name, main, device, backing: lab.image(2 * EMPTY_BYTES) });
+    await kill(server);
+    const before = bytesRead();
+    await kill(await server.serve());
+    return bytesRead() - before;
+  } finally {
+    await output('losetup', ['--detach', device]);
   }
+}
+
+export async function run(args) {
+  const { rounds, against } = readArguments(args, { rounds: 7, against: '' });
+  const rows = [];
+  for (const pages of DIRTY_PAGES) {
+    await inLab(async (lab) => {
+      const servers = [];
+      for (const build of builds(against)) servers.push(await killedWhileFull(lab, build, pages));
+      const samples = await interleave(servers, rounds, (server) => secondsToServe(server, pages));
+      rows.push([figure(pages), ...samples.map((seconds) => spread(seconds, ' s'))]);
+    });
+  }
+  const names = builds(against).map(([name]) => name);
+  printTable('From the command to serving', ['Dirty pages', ...names], rows);
+  if (process.getuid() !== 0) return console.log('Run as root to count what an empty cache reads.');
+  const read = [];
+  for (const build of builds(against)) read.push(await inLab((lab) => bytesReadByEmptyStart(lab, build)));
+  printTable('MiB read by the start of an empty 48 GiB cache', names, [read.map((bytes) => figure(bytes / MIB))]);
 }
