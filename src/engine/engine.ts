@@ -62,6 +62,7 @@ import { listCleanPages, listHotPages, NO_LIST, warmUp } from './volumes/warm-li
 
 const MAX_DRAM_BYTES = 2 * 2 ** 40;
 const SPARE_BUFFER_BYTES = 64 * 2 ** 20;
+export const RUNTIME_BYTES = 96 * 2 ** 20;
 
 export interface EngineOptions {
   /** The engine owns it, and closes it even if it cannot start. */
@@ -125,7 +126,7 @@ export class Engine implements Management {
 
   /** Pages and bookkeeping, buffers in use and spare, and the runtime. */
   static memoryNeeded(cacheBytes: number, dramBytes: number): number {
-    return dramBytes + Math.ceil(((dramBytes + cacheBytes) / PAGE_BYTES) * 80) + 2 * SPARE_BUFFER_BYTES + 96 * 2 ** 20;
+    return dramBytes + Math.ceil(((dramBytes + cacheBytes) / PAGE_BYTES) * 80) + 2 * SPARE_BUFFER_BYTES + RUNTIME_BYTES;
   }
 
   private constructor(

@@ -11,7 +11,7 @@ import { availableMemory } from '../linux/process.js';
 import { type CacheDeviceOptions, checkCacheSize, type NvramDriver } from '../store/devices.js';
 import { Backings, claimOptions, watchArray, type BackingsOptions } from './backings.js';
 import { startControlServer, type ControlServer } from './control/server.js';
-import { memoryNeeded, requestMemory, settleDram } from './dram.js';
+import { memoryAtStart, memoryNeeded, requestMemory, settleDram } from './dram.js';
 import { reachCache } from './reach.js';
 import type {
   ArrayState,
@@ -103,7 +103,7 @@ export class Cache implements CacheService {
     opened.catch(() => undefined);
     try {
       await requireCache(cachePath, driver);
-      const [cacheBytes, memory] = [driver.info.sizeBytes, availableMemory()];
+      const [cacheBytes, memory] = [driver.info.sizeBytes, memoryAtStart()];
       const dramBytes = settleDram(cacheBytes, options.dramBytes, memory, serving?.memoryBytes);
       control = await startControlServer(cachePath, opened, log);
       const cacheArray = watchArray(cachePath);

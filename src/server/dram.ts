@@ -3,22 +3,23 @@ import { HibachiError } from '../base/errors.js';
 import { PAGE_BYTES } from '../block/page.js';
 import { availableMemory } from '../linux/process.js';
 import { formatSize } from '../base/units.js';
-import { Engine } from '../engine/engine.js';
+import { Engine, RUNTIME_BYTES } from '../engine/engine.js';
 
 const DEFAULT_SHARE = 1 / 4;
 /** Enough for a command that only drains or changes records. */
 export const MAINTENANCE_DRAM_BYTES = 2 ** 20;
 
+/** What is free, and what the runtime has taken already, since that counts towards a cache's need. */
+export function memoryAtStart(): ReturnType<typeof availableMemory> {
+  const memory = availableMemory();
+  return { ...memory, bytes: memory.bytes + Math.min(process.memoryUsage.rss(), RUNTIME_BYTES) };
+}
+
 /**
  * The size of the DRAM tier: the one asked for, or the default. Refuses a cache that would not fit in memory together
  * with `hostBytes`, which is what hosts' requests may take.
  */
-export function settleDram(
-  cacheBytes: number,
-  wantedBytes?: number,
-  memory = availableMemory(),
-  hostBytes = 0,
-): number {
+export function settleDram(cacheBytes: number, wantedBytes?: number, memory = memoryAtStart(), hostBytes = 0): number {
   const bytes = wantedBytes ?? Math.min(memory.bytes * DEFAULT_SHARE, cacheBytes);
   const dramBytes = Math.max(1, Math.floor(bytes / PAGE_BYTES)) * PAGE_BYTES;
   const neededBytes = memoryNeeded(cacheBytes, dramBytes, hostBytes);

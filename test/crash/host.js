@@ -109,7 +109,8 @@ export class Host {
       await held.read(offset, bytes);
     };
     if (!(await this.attempt(this.device.hold(offset, length, work)))) return;
-    if (Buffer.compare(bytes, data) !== 0) throw new Error(`a write got into a hold at byte ${offset}`);
+    if (Buffer.compare(bytes, data) !== 0 && !this.model.mayDropUnflushed)
+      throw new Error(`a write got into a hold at byte ${offset}`);
     answered(false);
   }
 }

@@ -10,6 +10,8 @@ let lastStamp = 0;
 export class Model {
   /** By sector: `stamps` of every write tried, the last `answered` one, and the last one that is `durable`. */
   sectors = new Map();
+  /** Writes go straight to an array whose flushes can fail, so only the flushed ones are promised. */
+  mayDropUnflushed = false;
 
   constructor(name) {
     this.name = name;
@@ -44,7 +46,10 @@ export class Model {
 
   /** Gives the function that checks what was read. With `settle`, that is from then on all the sector may hold. */
   beginRead(offset, length, what = 'a read') {
-    const floors = this.each(offset, length, (sector) => [sector, sector.answered]);
+    const floors = this.each(offset, length, (sector) => [
+      sector,
+      this.mayDropUnflushed ? sector.durable : sector.answered,
+    ]);
     return (bytes, settle = false) => {
       const words = new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length / 4);
       floors.slice(0, bytes.length / SECTOR).forEach(([sector, floor], index) => {

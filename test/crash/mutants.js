@@ -6,8 +6,27 @@ const hot = { profile: 'hot' };
 const direct = { profile: 'direct' };
 const operator = { profile: 'operator' };
 const arrayFaults = { profile: 'array faults' };
+const faultsAround = {
+  ...arrayFaults,
+  clients: 8,
+  volumes: 1,
+  settings: { mode: 'write-around', 'write-timeout': '5s' },
+};
 const store = { profile: 'store' };
 const only = (...mix) => ({ ...store, mix, pages: 6, slots: 64, flushChance: 0.02, writesBack: true });
+const shortLives = {
+  ...store,
+  mix: ['put'],
+  slots: 8,
+  pages: 3,
+  flushChance: 0.3,
+  lifetimes: [30],
+  imagineChance: 1,
+  converts: false,
+  writesBack: false,
+  media: 'mapped file',
+  ending: 'power',
+};
 const listing = ['keepClean', 'recordClean'];
 const converting = { ...store, converts: true, slots: 300, requests: 0 };
 const cleanOnDevice = { dramPages: 1, slots: 40, pages: 12, settings: { mode: 'write-through', obp: 'off' } };
@@ -61,8 +80,8 @@ export const RULES = {
       imagineChance: 1,
     },
   ],
-  "recovery's commit before the mark": ['Recovery.commitBeforeMark', store],
-  "recovery's commit of the anchors": ['Recovery.commitAnchors', store],
+  "recovery's commit before the mark": ['Recovery.commitBeforeMark', shortLives],
+  "recovery's commit of the anchors": ['Recovery.commitAnchors', shortLives],
   "a conversion's commit of what it read": [
     'Conversion.commitWhatWasRead',
     { ...converting, ending: 'kill', media: 'mapped file', imagineChance: 1 },
@@ -180,10 +199,10 @@ export const RULES = {
     () => (_, entry) => entry >= 0,
   ],
   'a failed write stays dirty': ['Batch.fail', arrayFaults],
-  'a failed flush stays failed': ['ArrayPort.checkEpoch', { ...arrayFaults, clients: 8 }],
+  'a failed flush stays failed': ['ArrayPort.checkEpoch', faultsAround],
   'a range with an unanswered change takes no other': [
     'ArrayPort.inOrder',
-    { ...arrayFaults, clients: 8, settings: { mode: 'write-around', 'write-timeout': '100ms' } },
+    faultsAround,
     () => (_first, _end, change) => change(),
   ],
   'witnesses first: the old checksum stays beside the new': [

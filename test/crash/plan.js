@@ -17,7 +17,7 @@ export function planRun(kit, seed, overrides = {}) {
     overrides.profile ?? (seed % 20 === 0 ? STORIES[(seed / 20) % STORIES.length] : PROFILES[seed % PROFILES.length]);
   const settings = { policy: random.pick(livePolicies(kit)), obp: random.pick(['off', 'auto']) };
   settings['write-timeout'] = profile === 'array faults' ? '5s' : '60s';
-  if (profile === 'direct') settings.mode = random.pick(MODES);
+  if (profile === 'direct' || (profile === 'array faults' && random.chance(0.3))) settings.mode = random.pick(MODES);
   if (random.chance(profile === 'direct' ? 0.7 : 0.15)) settings.bypass = '64K';
   if (random.chance(0.5)) settings['read-ahead'] = random.pick(['16K', '64K']);
   if (random.chance(0.2)) settings['max-dirty'] = random.pick(['16K', '40K']);

@@ -34,7 +34,7 @@ export class Run {
       // A failed commit drops data as a power cut does.
       const how = this.cacheFailed ? 'power' : kind;
       machine.crash(how);
-      if (how === 'power') for (const { model } of this.volumes) model.powerWasCut();
+      for (const { model } of this.volumes) if (how === 'power' || model.mayDropUnflushed) model.powerWasCut();
       if (plan.profile === 'damage') this.damageMetadata();
       else if (this.random.chance(0.2)) await this.requireAlarmAtUnwrittenEdge();
     }
@@ -281,6 +281,7 @@ export class Run {
       const [outage, outageTo] = [random.pick(['stall', 'EIO', 'ENOSPC']), outageFrom + random.pick([300, 8000])];
       const sometimes = () => (random.chance(chance) ? 'EIO' : undefined);
       this.volumes[0].array.faults = () => (world.now >= outageFrom && world.now < outageTo ? outage : sometimes());
+      this.volumes[0].model.mayDropUnflushed = (plan.settings.mode ?? 'write-back') !== 'write-back';
     } else if (plan.profile === 'cache faults') {
       machine.nvramFaults = ({ kind }) => {
         if (!random.chance({ read: 0.05, write: 0.003, flush: 0.03 }[kind])) return undefined;

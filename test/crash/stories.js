@@ -59,6 +59,9 @@ class BareUse extends Story {
     const bare = volume.model.beginWrite(start, PAGE, false);
     volume.array.medium.writeDurably(start, bare.data);
     bare.answered(true);
+    // Held with nothing dirty, an array without an id could still be swapped for another.
+    await this.life(() => this.recover());
+    if (!plan.identified) await this.requireAlarm(volume, 0, () => this.isRefused());
     await this.life(async () => this.write(await this.recover(), dirty));
     await this.life(async () => {
       const engine = await this.recover();

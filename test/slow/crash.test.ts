@@ -7,7 +7,7 @@ const simulate = (...args) => run(process.execPath, [join(import.meta.dirname, '
 
 /** A broken promise, as opposed to a mutant that merely does not run. */
 const BROKEN_PROMISE =
-  /older than|never written there|damaged|stale clean page|not served|should (not )?be attached|not one of|no alarm|dirty after a drain|in flight together|still held|a slot never goes/;
+  /older than|never written there|damaged|stale clean page|not served|should (not )?be attached|not one of|no alarm|dirty after a drain|in flight together|still held|a slot never goes|got into a hold/;
 
 describe('the crash simulator', () => {
   it.each([
@@ -24,5 +24,8 @@ describe('the crash simulator', () => {
     expect(stdout).toMatch(/^FAILED .* Replay: npm run test:crash -- --seed \d+/);
     expect(stdout.split('\n')[1]).toMatch(BROKEN_PROMISE);
     expect(code).toBe(1);
+    // With the rule, the same run is sound.
+    const [, seed, plan] = /--seed (\d+) --plan '(.*)'/.exec(stdout);
+    expect((await simulate('--seed', seed, '--plan', plan)).stdout).toContain('no flushed write was lost');
   });
 });

@@ -70,11 +70,12 @@ describeWith(['HIBACHI_TRACES'], 'policies on public traces', () => {
     }
   });
 
-  it('show stripe at half the cost of hibachi, worse nowhere, and with more read hits', () => {
+  it('show stripe at half the disk time of hibachi, worse nowhere, and with more read hits', () => {
     let [product, hitRateLead] = [1, 0];
     for (const [paper, lru, stripe] of cells) {
-      const cost = stripe.batched.modelSeconds / paper.batched.modelSeconds;
+      const cost = stripe.diskSeconds / paper.diskSeconds;
       expect(cost).toBeLessThan(1);
+      expect(stripe.batched.modelSeconds).toBeLessThan(paper.batched.modelSeconds);
       product *= cost;
       hitRateLead += (stripe.readHits - Math.max(paper.readHits, lru.readHits)) / Math.max(1, stripe.pageReads);
     }

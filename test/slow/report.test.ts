@@ -79,11 +79,11 @@ describeWith(['chromium'], 'reports in Chromium', () => {
       expect(await page.getByRole('img', { name }).count()).toBe(1);
     }
     const { runs } = JSON.parse(stdout);
-    expect(runs).toHaveLength(9);
+    expect(runs).toHaveLength(15);
     const marks = await page.getByRole('img', { name: 'Write hit rate' }).locator('title').allTextContents();
     const shown = parseFloat(marks.find((mark) => mark.startsWith('hybrid-arc, 4M: ')).split(': ')[1]);
-    expect(shown).toBeCloseTo(runs[8].writeHitRate * 100, 0);
-    expect(await page.locator('h3').allTextContents()).toContain('Where hibachi loses');
+    expect(shown).toBeCloseTo(runs.at(-1).writeHitRate * 100, 0);
+    expect(await page.locator('h3').allTextContents()).toContain('Where stripe loses');
   });
 
   it('draws one run, and many traces with no reads, no writes or one request', async () => {

@@ -64,7 +64,9 @@ describeWith(['fio'], 'under verifying fio load', () => {
 
     const second = sparseFile(8 * MIB);
     const uri = (await succeed(['attach', cache, second, '--name', 'second'])).trim().split('\n').at(-1);
-    await (await connect(uri)).write(DATA_AT, DATA);
+    const host = await connect(uri);
+    await host.write(DATA_AT, DATA);
+    await host.close();
     await moreLoad();
     await succeed(['detach', cache, 'second']);
     await moreLoad();
