@@ -18,11 +18,13 @@ const json = async (args) => JSON.parse(await succeed([...args, '--json']));
 
 async function expectSimulatorsCounters(trace, policy) {
   const { cache } = await makeCache({ size: '4M', backingSize: '16G' });
-  const server = await serve(cache, ['--dram', '4M', '--policy', policy, '--idle-flush', 'off']);
+  // Left to itself, the gate follows the backing's cost, and a file's is not the modelled array's.
+  const flags = ['--policy', policy, '--obp', '100'];
+  const server = await serve(cache, ['--dram', '4M', ...flags, '--idle-flush', 'off']);
   await succeed(['replay', trace, '--target', server.uri, '--depth', '1', '--destroy-data']);
   const live = await statusOf(cache);
   const sizes = ['--dram', String(live.dramBytes), '--nvram', String(live.nvramBytes)];
-  const [simulated] = (await json(['simulate', trace, '--policy', policy, ...sizes])).runs;
+  const [simulated] = (await json(['simulate', trace, ...flags, ...sizes])).runs;
   const countersOf = (run) => Object.fromEntries([...COUNTERS, ...GATE_COUNTERS].map((name) => [name, run[name]]));
   expect(countersOf(live)).toEqual(countersOf(simulated));
   expect(Math.min(live.readHits, live.writeHits, live.pagesWrittenBack)).toBeGreaterThan(0);
