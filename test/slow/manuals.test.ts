@@ -150,7 +150,9 @@ describeWith(['bash', 'git', 'npm', 'nbdinfo', 'qemu-io', 'fio', 'iscsi-ls', 'op
       `mkfifo typed && { qemu-io --image-opts ${disk} < typed > seen & } && reader=$! && exec 3> typed`,
       `echo 'write -P 7 0 64k' >&3 && until grep -q wrote seen; do sleep 0.1; done`,
       ...commandsOf(textOf('docs/operating.md').split('## Upgrade')[1].split('\n## ')[0], 'console'),
-      `echo 'read -P 7 0 64k' >&3 && echo quit >&3 && wait $reader && grep 'read 65536' seen`,
+      // qemu-io overlooks a second line that arrives with the first.
+      `echo 'read -P 7 0 64k' >&3 && until grep -qE 'read 65536|failed' seen; do sleep 0.1; done`,
+      'echo quit >&3 && wait $reader && ! grep failed seen',
       `hibachi status cache.img | grep -E 'Dirty +64 KiB'`,
     ]);
   });
