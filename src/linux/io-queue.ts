@@ -51,6 +51,8 @@ export class IoQueue {
   readonly usesRing: boolean;
   private readonly queue: NativeQueue;
   private readonly poller: Poller | undefined;
+  /** Never where the device is polled: the kernel cannot split such a call. */
+  private readonly joins: boolean;
   private readonly results: Float64Array;
   private readonly freeTags: number[];
   private readonly running: (Job | undefined)[];
@@ -77,6 +79,7 @@ export class IoQueue {
     this.queue = queue;
     const polled = ring && this.usesRing && ring.mode !== RingMode.Interrupt;
     this.poller = polled ? new Poller(queue, this.reap, ring.hybrid) : undefined;
+    this.joins = ring?.mode !== RingMode.PollDevice;
     this.results = new Float64Array(2 * depth);
     this.freeTags = Array.from({ length: depth }, (_, tag) => tag);
     this.running = this.freeTags.map(() => undefined);
@@ -147,7 +150,7 @@ export class IoQueue {
     this.arrived = [];
     let job: Job | undefined;
     for (const request of arrived) {
-      if (job && canJoin(job, request)) job.push(request);
+      if (job && this.joins && canJoin(job, request)) job.push(request);
       else if (request.cancellation?.cancelled) request.reject(cancelledError());
       else this.lineUp((job = [request]));
     }

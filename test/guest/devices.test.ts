@@ -12,6 +12,8 @@ const ROUND_TRIP = `
   import { openCacheDevice } from ${JSON.stringify(join(PROJECT, 'dist/src/store/drivers/open-device.js'))};
   async function roundTrip(path, options, byte) {
     const places = Array.from({ length: 40 }, (_, at) => [[65536 + at * 8192, 4096], [at * 64, 64]]).flat();
+    // More than the drive takes in one command.
+    places.push([2 ** 20, 2 ** 20]);
     const writer = await openCacheDevice(path, options);
     await Promise.all(places.map(([offset, length]) => writer.write(offset, Buffer.alloc(length, byte))));
     await writer.commit();
@@ -107,10 +109,9 @@ describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'devices in a guest', () =>
     expect(JSON.parse(output)).toMatchObject({ access: 'memory', areaBytes: 4 * MIB });
   });
 
-  // Last, since a polled request that hangs in the kernel takes the guest with it.
   it('polls an NVMe drive', async () => {
     const cases = ['poll', 'hybrid'].map((completion) => ['/dev/nvme0n1', { completion }]);
-    expect((await guest.sh(command(cases), { timeoutMs: 120_000 })).split('\n')).toEqual([
+    expect((await guest.sh(command(cases), { timeoutMs: 240_000 })).split('\n')).toEqual([
       'O_DIRECT and io_uring, polling the device',
       'O_DIRECT and io_uring, hybrid polling of the device',
     ]);

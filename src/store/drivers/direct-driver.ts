@@ -4,11 +4,11 @@ import type { Completion } from '../../base/steps.js';
 import { BlockError, HibachiError } from '../../base/errors.js';
 import type { ExclusiveHandle } from '../../linux/exclusive-handle.js';
 import { GroupCommit } from '../../linux/group-commit.js';
-import type { IoQueue } from '../../linux/io-queue.js';
+import type { IoQueue, RingOptions } from '../../linux/io-queue.js';
 import { isVolatile } from '../../linux/medium.js';
 import { RingMode } from '../../linux/native.js';
 import { Scratch, slice } from '../../linux/scratch.js';
-import { pageAfter } from '../../block/page.js';
+import { pageAfter, pageAt } from '../../block/page.js';
 import type { DriverInfo, NvramDriver } from './driver.js';
 import { makeRoom } from './room.js';
 import { SectorMerger } from './sector-merger.js';
@@ -49,6 +49,7 @@ function ringModeFor(handle: ExclusiveHandle, completion: CompletionMode): RingM
 class DirectDriver implements NvramDriver {
   readonly info: DriverInfo & { sizeBytes: number };
   private readonly transfers: IoQueue;
+  private readonly pageTransfers: IoQueue;
   private readonly commits: GroupCommit;
   private readonly scratch = new Scratch(SPARE_BUFFER_BYTES);
   private loss: string | undefined;
@@ -61,19 +62,26 @@ class DirectDriver implements NvramDriver {
   ) {
     const alignmentBytes = device.sectorBytes;
     const ring = { mode: ringModeFor(handle, completion), hybrid: completion === 'hybrid' };
-    const tried = ioUring ? handle.queue({ depth: RING_DEPTH, alignmentBytes }, ring) : undefined;
-    this.transfers = tried?.usesRing ? tried : handle.queue({ depth: THREADS, alignmentBytes });
+    const open = (options: RingOptions): IoQueue => {
+      const tried = ioUring ? handle.queue({ depth: RING_DEPTH, alignmentBytes }, options) : undefined;
+      return tried?.usesRing ? tried : handle.queue({ depth: THREADS, alignmentBytes });
+    };
+    this.pageTransfers = open(ring);
+    const pollsDevice = ring.mode === RingMode.PollDevice && this.pageTransfers.usesRing;
+    this.transfers = pollsDevice ? open({ ...ring, mode: RingMode.PollRing }) : this.pageTransfers;
     // A polled ring cannot flush, and on any ring a flush would go to a kernel thread.
     const thread = handle.queue({ depth: 1 });
     this.commits = new GroupCommit(() => thread.sync(), { failForGood: true });
-    const polled = ring.mode === RingMode.PollDevice ? 'the device' : 'the ring';
+    const polled = pollsDevice ? 'the device' : 'the ring';
     const how = { interrupt: '', poll: `, polling ${polled}`, hybrid: `, hybrid polling of ${polled}` }[completion];
     const persistence = `O_DIRECT and ${this.transfers.usesRing ? `io_uring${how}` : 'threads'}`;
     this.info = { driver: 'direct', persistence, durable: !isVolatile(handle.path), sizeBytes: device.sizeBytes };
   }
 
   read(offsetBytes: number, into: Uint8Array): Completion {
-    return refuseRange(this.device, offsetBytes, into.length) ?? this.transfers.read(offsetBytes, into);
+    return (
+      refuseRange(this.device, offsetBytes, into.length) ?? this.queueFor(offsetBytes, into).read(offsetBytes, into)
+    );
   }
 
   write(offsetBytes: number, data: Uint8Array): Completion {
@@ -82,10 +90,12 @@ class DirectDriver implements NvramDriver {
     // The copy frees the caller's buffer at once, and is aligned.
     const copy = this.scratch.take(pageAfter(data.length));
     copy.set(data);
-    return this.transfers.write(offsetBytes, slice(copy, 0, data.length)).then(() => {
-      this.commits.changed = true;
-      this.scratch.give(copy);
-    });
+    return this.queueFor(offsetBytes, data)
+      .write(offsetBytes, slice(copy, 0, data.length))
+      .then(() => {
+        this.commits.changed = true;
+        this.scratch.give(copy);
+      });
   }
 
   commit(): Completion {
@@ -108,5 +118,10 @@ class DirectDriver implements NvramDriver {
   close(): Promise<void> {
     this.closed = true;
     return this.handle.close();
+  }
+
+  /** Linux 6.1 tries a polled request without end if the device needs it split, which one within a page never is. */
+  private queueFor(offsetBytes: number, { length }: Uint8Array): IoQueue {
+    return pageAfter(offsetBytes + length) - pageAt(offsetBytes) > 1 ? this.transfers : this.pageTransfers;
   }
 }
