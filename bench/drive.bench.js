@@ -108,7 +108,7 @@ async function writes(lab, loops, { rounds, seconds, against, dirty, clean }) {
 async function hitsAfterKill(lab, loops) {
   const size = 384 * MIB;
   const { path } = await drive(lab, loops);
-  let server = await lab.hibachi({ device: path, backing: lab.image(size), flags: ['--dram', '64M'] });
+  let server = await lab.hibachi({ device: path, backing: lab.image(2 * CACHE_BYTES), flags: ['--dram', '64M'] });
   const hits = async () => {
     const before = await server.status();
     const { requests } = await fio(server, {

@@ -119,8 +119,9 @@ inline napi_value call(napi_env env, napi_callback_info info) {
   return result;
 }
 
-/** (pages, checksums): whether each page has its checksum. */
-inline Napi::Value matchPages(const Napi::CallbackInfo& info) {
+/** (pages, checksums): whether each page had its checksum. With `Store`, it has afterwards. */
+template <bool Store>
+Napi::Value eachPage(const Napi::CallbackInfo& info) {
   static const Method method = fastest();
   Bytes pages = bytesOf(info[0]);
   auto checksums = info[1].As<Napi::Uint32Array>();
@@ -129,8 +130,10 @@ inline Napi::Value matchPages(const Napi::CallbackInfo& info) {
     throw Napi::TypeError::New(info.Env(), "expected a Uint32Array with one checksum for each page");
   }
   bool match = true;
-  for (size_t page = 0; match && page < count; page++) {
-    match = ~method(~0u, pages.data + page * memory::PAGE_BYTES, memory::PAGE_BYTES) == checksums[page];
+  for (size_t page = 0; page < count; page++) {
+    uint32_t checksum = ~method(~0u, pages.data + page * memory::PAGE_BYTES, memory::PAGE_BYTES);
+    match &= checksum == checksums[page];
+    if (Store) checksums[page] = checksum;
   }
   return Napi::Boolean::New(info.Env(), match);
 }
@@ -138,7 +141,8 @@ inline Napi::Value matchPages(const Napi::CallbackInfo& info) {
 inline void exportTo(Napi::Env env, Napi::Object exports) {
   exports["crc32c"] = hotFunction(env, "crc32c", call, reinterpret_cast<void*>(fastest()));
   exports["crc32cPortable"] = hotFunction(env, "crc32cPortable", call, reinterpret_cast<void*>(portable));
-  exports["crc32cMatchPages"] = Napi::Function::New<matchPages>(env);
+  exports["crc32cMatchPages"] = Napi::Function::New<eachPage<false>>(env);
+  exports["crc32cOfPages"] = Napi::Function::New<eachPage<true>>(env);
   exports["crc32cInHardware"] = fastest() != portable;
 }
 

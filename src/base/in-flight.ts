@@ -54,13 +54,18 @@ export class InFlight {
       const waiter = { sinceMs: this.clock.nowMs(), expire };
       this.waiters.add(waiter);
       if (!this.stopTimer) this.watch(limitMs);
-      void work.then(resolve, reject).then(() => {
-        if (!this.waiters.delete(waiter)) this.abandoned--;
-        if (this.waiters.size > 0) return;
-        this.stopTimer?.();
-        this.stopTimer = undefined;
-      });
+      work.then(
+        (value) => (this.release(waiter), resolve(value)),
+        (error: unknown) => (this.release(waiter), reject(error)),
+      );
     });
+  }
+
+  private release(waiter: Waiter): void {
+    if (!this.waiters.delete(waiter)) this.abandoned--;
+    if (this.waiters.size > 0) return;
+    this.stopTimer?.();
+    this.stopTimer = undefined;
   }
 
   private watch(limitMs: () => number): void {

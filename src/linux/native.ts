@@ -70,6 +70,7 @@ export interface Addon {
   /** Signed. */
   crc32c(data: Uint8Array, previous: number): number;
   crc32cPortable(data: Uint8Array, previous: number): number;
+  crc32cOfPages(pages: Uint8Array, checksums: Uint32Array): void;
   crc32cMatchPages(pages: Uint8Array, checksums: Uint32Array): boolean;
   readonly crc32cInHardware: boolean;
   allocateAligned(lengthBytes: number): Buffer | undefined;

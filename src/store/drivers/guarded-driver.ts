@@ -82,7 +82,7 @@ export class GuardedDriver implements NvramDriver, StoreHealth {
       into.set(bytes);
       this.scratch.give(buffer);
     };
-    return this.watch(this.inner.read(offsetBytes, bytes), undefined)?.then(copy) ?? copy();
+    return this.watch(this.inner.read(offsetBytes, bytes), undefined, copy) ?? copy();
   }
 
   write(offsetBytes: number, data: Uint8Array): Completion {
@@ -127,11 +127,14 @@ export class GuardedDriver implements NvramDriver, StoreHealth {
   }
 
   /** A failure of anything but a read, which has no `action`, fails the store. So does any request that never ends. */
-  private watch(completion: Completion, action: string | undefined): Completion {
+  private watch(completion: Completion, action: string | undefined, onSuccess?: () => void): Completion {
     if (completion === undefined) return;
     const request = this.inFlight.begin();
     return this.inFlight.within(giveUpMs, completion, this.giveUp).then(
-      () => this.inFlight.end(request),
+      () => {
+        this.inFlight.end(request);
+        onSuccess?.();
+      },
       (cause: unknown) => {
         // One that was given up stays the oldest, so that those behind it need not each wait as long again.
         if (cause !== this.failure) this.inFlight.end(request);

@@ -85,7 +85,7 @@ export class SectorMerger implements NvramDriver {
   }
 
   private writeWhole(firstSector: number, sectors: number, data: Uint8Array): Completion {
-    for (let sector = firstSector; sector < firstSector + sectors; sector++) {
+    for (let sector = firstSector; sector < firstSector + sectors && this.newer.size + this.older.size > 0; sector++) {
       this.newer.delete(sector);
       this.older.delete(sector);
     }

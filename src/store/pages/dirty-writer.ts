@@ -6,7 +6,7 @@ import type { Cancellation } from '../../base/cancellation.js';
 import { allDone, type Completion, ignore, type Steps } from '../../base/steps.js';
 import { PAGE_BYTES, pageAfter, pageAt } from '../../block/page.js';
 import { ALL_SECTORS, sectorMask } from '../../block/sectors.js';
-import { crc32c } from '../../linux/crc32c.js';
+import { checksumPages } from '../../linux/crc32c.js';
 import { type Scratch, slice } from '../../linux/scratch.js';
 import { DamagedPage, type PutObserver } from '../contract/store.js';
 import type { StoreHealth } from '../drivers/guarded-driver.js';
@@ -140,12 +140,12 @@ export class DirtyWriter {
     const { slots, slotWriter, journal } = this.parts;
     const writing = slotWriter.writeDirty(firstSlot, bytes);
     if (writing) journal.awaitData(writing);
-    for (let index = 0, at = 0; at < bytes.length; index++, at += PAGE_BYTES) {
+    checksumPages(bytes, slots.crc, firstSlot);
+    for (let index = 0; index < bytes.length / PAGE_BYTES; index++) {
       const slot = firstSlot + index;
       slots.setKey(slot, target.firstKey + firstPage + index);
       slots.setLost(slot, lost);
       slots.valid[slot] = valid;
-      slots.crc[slot] = crc32c(slice(bytes, at, at + PAGE_BYTES));
       target.install(slot);
     }
     return writing;

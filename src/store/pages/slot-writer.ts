@@ -10,9 +10,15 @@ import type { FreeSlots } from '../space/free-slots.js';
 const BATCH_PAGES = 32;
 const MAX_STAGED_PAGES = 4096;
 
+/** The bytes of some neighbouring slots. */
+interface Run {
+  readonly firstSlot: number;
+  bytes: Uint8Array;
+}
+
 export class SlotWriter {
   /** By slot, the pages that the device may not have yet. The slots of clean ones are pinned. */
-  private readonly staged = new Map<number, Uint8Array>();
+  private readonly staged = new Map<number, Run>();
   private gathered: number[] = [];
   private readonly batchPages: number;
 
@@ -37,15 +43,14 @@ export class SlotWriter {
     if (writing === undefined) return;
     const { staged } = this;
     const endSlot = firstSlot + bytes.length / PAGE_BYTES;
-    for (let slot = firstSlot, at = 0; slot < endSlot; slot++, at += PAGE_BYTES) {
-      staged.set(slot, slice(bytes, at, at + PAGE_BYTES));
-    }
+    const run = { firstSlot, bytes };
+    for (let slot = firstSlot; slot < endSlot; slot++) staged.set(slot, run);
     return writing.then(
       () => {
         for (let slot = firstSlot; slot < endSlot; slot++) staged.delete(slot);
       },
       (error: unknown) => {
-        for (let slot = firstSlot; slot < endSlot; slot++) staged.set(slot, new Uint8Array(staged.get(slot)!));
+        run.bytes = new Uint8Array(bytes);
         throw error;
       },
     );
@@ -60,7 +65,7 @@ export class SlotWriter {
     if (this.batchPages === 0 && writing === undefined) return;
     const copy = this.scratch.take();
     copy.set(page);
-    this.staged.set(slot, copy);
+    this.staged.set(slot, { firstSlot: slot, bytes: copy });
     this.free.pin(slot, 1);
     if (writing) this.finish([slot], writing);
     else if (this.gathered.push(slot) >= this.batchPages) this.writeGathered();
@@ -71,7 +76,7 @@ export class SlotWriter {
     const batch = this.gathered;
     if (batch.length === 0) return;
     this.gathered = [];
-    this.finish(batch, allDone(batch.map((slot) => this.writeSlot(slot, this.staged.get(slot)!))));
+    this.finish(batch, allDone(batch.map((slot) => this.writeSlot(slot, this.staged.get(slot)!.bytes))));
   }
 
   /** A page that is dropped before its batch is written costs no write. */
@@ -85,9 +90,10 @@ export class SlotWriter {
     if (this.staged.size === 0) return 0;
     let copied = 0;
     for (let at = 0; at < into.length; at += PAGE_BYTES) {
-      const page = this.staged.get(firstSlot + at / PAGE_BYTES);
-      if (!page) continue;
-      into.set(page, at);
+      const run = this.staged.get(firstSlot + at / PAGE_BYTES);
+      if (!run) continue;
+      const from = (firstSlot - run.firstSlot) * PAGE_BYTES + at;
+      into.set(slice(run.bytes, from, from + PAGE_BYTES), at);
       copied++;
     }
     return copied;
@@ -103,7 +109,7 @@ export class SlotWriter {
 
   private unstage(batch: readonly number[]): void {
     for (const slot of batch) {
-      this.scratch.give(this.staged.get(slot)!);
+      this.scratch.give(this.staged.get(slot)!.bytes);
       this.staged.delete(slot);
       this.free.unpin(slot, 1);
     }
