@@ -1,4 +1,5 @@
 import type { Clock } from './clock.js';
+import { Line, type Place } from './line.js';
 
 interface Waiter {
   readonly sinceMs: number;
@@ -12,12 +13,10 @@ interface Waiter {
 export class InFlight {
   /** Work that `within` gave up on, and that has not ended. */
   abandoned = 0;
-  /** By order of arrival. */
-  private readonly startsMs = new Map<number, number>();
-  private arrivals = 0;
+  private readonly startsMs = new Line<number>();
   private oldestEndedMs = -Infinity;
   private anyEndedMs = -Infinity;
-  private readonly waiters = new Set<Waiter>();
+  private readonly waiters = new Line<Waiter>();
   private stopTimer: (() => void) | undefined;
 
   constructor(private readonly clock: Clock) {}
@@ -33,15 +32,14 @@ export class InFlight {
   }
 
   /** Give the result to `end`. */
-  begin(): number {
-    this.startsMs.set(++this.arrivals, this.clock.nowMs());
-    return this.arrivals;
+  begin(): Place<number> {
+    return this.startsMs.join(this.clock.nowMs());
   }
 
-  end(request: number): void {
+  end(request: Place<number>): void {
     this.anyEndedMs = this.clock.nowMs();
-    if (this.startsMs.keys().next().value === request) this.oldestEndedMs = this.anyEndedMs;
-    this.startsMs.delete(request);
+    if (this.startsMs.first === request) this.oldestEndedMs = this.anyEndedMs;
+    this.startsMs.leave(request);
   }
 
   /** Settles as `work` does, unless the device makes no progress for the limit. The work itself then goes on. */
@@ -51,8 +49,7 @@ export class InFlight {
         this.abandoned++;
         reject(tooLate());
       };
-      const waiter = { sinceMs: this.clock.nowMs(), expire };
-      this.waiters.add(waiter);
+      const waiter = this.waiters.join({ sinceMs: this.clock.nowMs(), expire });
       if (!this.stopTimer) this.watch(limitMs);
       work.then(
         (value) => (this.release(waiter), resolve(value)),
@@ -61,25 +58,25 @@ export class InFlight {
     });
   }
 
-  private release(waiter: Waiter): void {
-    if (!this.waiters.delete(waiter)) this.abandoned--;
-    if (this.waiters.size > 0) return;
+  private release(waiter: Place<Waiter>): void {
+    if (!this.waiters.leave(waiter)) this.abandoned--;
+    if (this.waiters.first) return;
     this.stopTimer?.();
     this.stopTimer = undefined;
   }
 
   private watch(limitMs: () => number): void {
     this.stopTimer = undefined;
-    for (const waiter of this.waiters) {
-      const leftMs = Math.max(waiter.sinceMs, this.oldestEndedMs) + limitMs() - this.clock.nowMs();
+    for (let waiter; (waiter = this.waiters.first);) {
+      const leftMs = Math.max(waiter.item.sinceMs, this.oldestEndedMs) + limitMs() - this.clock.nowMs();
       if (leftMs > 0.001) return void (this.stopTimer = this.clock.after(leftMs, () => this.watch(limitMs)));
-      this.waiters.delete(waiter);
-      waiter.expire();
+      this.waiters.leave(waiter);
+      waiter.item.expire();
     }
   }
 
   private waitedSince(progressMs: number): number {
-    const oldestMs = this.startsMs.values().next().value;
+    const oldestMs = this.startsMs.first?.item;
     return oldestMs === undefined ? 0 : this.clock.nowMs() - Math.max(oldestMs, progressMs);
   }
 }

@@ -1,5 +1,6 @@
 import type { Cancellation } from './cancellation.js';
 import { BlockError } from './errors.js';
+import { Line, type Place } from './line.js';
 
 /** A place in the line for a range. Release it exactly once, also when `granted` rejects. */
 export interface RangeClaim {
@@ -18,23 +19,25 @@ interface Claim {
 
 /** Grants overlapping ranges one at a time, in order of arrival. Ranges are half-open, in any unit. */
 export class RangeLock {
-  private readonly claims = new Set<Claim>();
+  private readonly claims = new Line<Claim>();
 
   isFree(start: number, end: number): boolean {
-    if (this.claims.size === 0) return true;
-    for (const claim of this.claims) if (claim.start < end && start < claim.end) return false;
+    for (let place = this.claims.first; place; place = place.behind) {
+      if (place.item.start < end && start < place.item.end) return false;
+    }
     return true;
   }
 
   claim(start: number, end: number, cancellation?: Cancellation): RangeClaim {
     const claim: Claim = { start, end, followers: [], blockers: 0 };
-    for (const earlier of this.claims) {
+    for (let place = this.claims.first; place; place = place.behind) {
+      const earlier = place.item;
       if (earlier.start >= end || start >= earlier.end) continue;
       earlier.followers.push(claim);
       claim.blockers++;
     }
-    this.claims.add(claim);
-    return { granted: claim.blockers === 0 ? undefined : wait(claim, cancellation), release: () => this.remove(claim) };
+    const own = this.claims.join(claim);
+    return { granted: claim.blockers === 0 ? undefined : wait(claim, cancellation), release: () => this.remove(own) };
   }
 
   /** Runs `work` once the range is granted, and releases it afterwards. */
@@ -48,9 +51,9 @@ export class RangeLock {
     }
   }
 
-  private remove(claim: Claim): void {
-    this.claims.delete(claim);
-    for (const follower of claim.followers) if (--follower.blockers === 0) follower.grant?.();
+  private remove(place: Place<Claim>): void {
+    this.claims.leave(place);
+    for (const follower of place.item.followers) if (--follower.blockers === 0) follower.grant?.();
   }
 }
 

@@ -9,6 +9,7 @@
  */
 import { assert } from '../../base/assert.js';
 import { type Clock, sleep } from '../../base/clock.js';
+import { Line } from '../../base/line.js';
 import { RangeLock } from '../../base/range-lock.js';
 import { allDone, type Completion, ignore, SharedRun } from '../../base/steps.js';
 import type { Anchor } from '../format/anchor.js';
@@ -52,7 +53,7 @@ export class Journal {
   private sent = 0;
   private pumpPlanned = false;
   /** Where the records of the puts begin whose data is on its way, in ascending order. */
-  private readonly dataInFlight = new Set<{ readonly position: number }>();
+  private readonly dataInFlight = new Line<number>();
   private readonly waiters: Waiter[] = [];
   private twiceWaiter: Waiter | undefined;
 
@@ -100,10 +101,9 @@ export class Journal {
 
   /** The records that follow are those of a put with this data. It does not reject before the store has failed. */
   awaitData(writing: Promise<void>): void {
-    const data = { position: this.head };
-    this.dataInFlight.add(data);
+    const data = this.dataInFlight.join(this.head);
     writing.then(() => {
-      this.dataInFlight.delete(data);
+      this.dataInFlight.leave(data);
       this.wake();
     }, ignore);
   }
@@ -187,7 +187,7 @@ export class Journal {
 
   /** The rule "answers in order": a put whose data is torn ends the prefix, and would take all later ones along. */
   private firstWithoutData(): number {
-    return this.dataInFlight.size === 0 ? Infinity : this.dataInFlight.values().next().value!.position;
+    return this.dataInFlight.first?.item ?? Infinity;
   }
 
   private pumpSoon(): void {
