@@ -37,6 +37,7 @@ const always = (value) => () => () => value;
 
 /** The module that exports each owner of a rule. */
 export const OWNERS = {
+  Anchors: 'store/format/anchor',
   Journal: 'store/journal/journal',
   Conversion: 'store/convert/conversion',
   Retirement: 'store/space/retirement',
@@ -108,6 +109,14 @@ export const RULES = {
   'the commit that says "held"': ['Ownership.commitHeld', { profile: 'bare', ...unidentified }],
   'the claim on the host': ['Ownership.writeClaim', { profile: 'old copy' }],
 
+  'recovery first: a lone anchor is copied, not renewed': [
+    'Anchors.double',
+    { ...shortLives, media: 'pmem', lifetimes: [20] },
+    () =>
+      function () {
+        return this.write(this.current);
+      },
+  ],
   'answers in order': ['Journal.firstWithoutData', { ...store, media: 'drive 512', clients: 8 }, always(Infinity)],
   'rings take turns: one write at a time to each': [
     'Journal.pump',

@@ -20,7 +20,7 @@ describe('the crash simulator', () => {
   });
 
   it.each(Object.keys(RULES))('fails without this rule: %s', async (name) => {
-    const { code, stdout } = await simulate('--without', name, '--crashes', '5000');
+    const { code, stdout } = await simulate('--without', name, '--crashes', '20000');
     expect(stdout).toMatch(/^FAILED .* Replay: npm run test:crash -- --seed \d+/);
     expect(stdout.split('\n')[1]).toMatch(BROKEN_PROMISE);
     expect(code).toBe(1);

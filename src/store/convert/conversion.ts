@@ -63,6 +63,10 @@ export class Conversion {
     if (found && found.lostRecords > 0 && !salvage) throw lostRecordsError(found.lostRecords);
     await this.commitWhatWasRead();
     await this.levelSuperblocks();
+    if (!anchors.isDoubled) {
+      await anchors.double();
+      await this.commitProgress();
+    }
     if (found) {
       await this.clearHeaders(found.stale);
       await anchors.write({ ...anchors.current, lostRecords: found.lostRecords });

@@ -40,8 +40,8 @@ export function firstAnchor({ sizeBytes, rings }: Layout): Anchor {
 export class Anchors {
   /** The last one that was found or written. */
   current: Anchor;
-  /** False if `load` found it in one page alone. */
-  isDoubled = true;
+  /** If `load` found it in one page alone: that page. */
+  private loneIn: number | undefined;
   private turn = 0;
 
   constructor(
@@ -66,8 +66,22 @@ export class Anchors {
     }));
     const earlierRings = earlier.lengthBytes > 0 ? earlier : undefined;
     this.current = { mark, tail, tailSlot, bytesWritten, sizeBytes, lostRecords, convertedBlocks, rings, earlierRings };
-    this.isDoubled = newest.length === 2;
+    this.loneIn = newest.length === 2 ? undefined : Math.floor(found.indexOf(newest[0]) / 2);
     return true;
+  }
+
+  get isDoubled(): boolean {
+    return this.loneIn === undefined;
+  }
+
+  /** Gives a lone anchor to the other page, whose only whole one the next `write` could tear. Commit afterwards. */
+  async double(): Promise<void> {
+    const { loneIn, turn, driver } = this;
+    if (loneIn === undefined) return;
+    const bytes = Buffer.alloc(SECTOR_BYTES);
+    await driver.read(this.offsetOf(loneIn, turn), bytes);
+    await driver.write(this.offsetOf(1 - loneIn, turn), bytes);
+    this.loneIn = undefined;
   }
 
   /** Whether both pages still have the current one. Not during a `write`. */
@@ -101,7 +115,7 @@ export class Anchors {
     bytes.writeUInt32LE(this.checksum(bytes), CHECKSUM_AT);
     await allDone([0, 1].map((copy) => this.driver.write(this.offsetOf(copy, this.turn), padded(bytes, SECTOR_BYTES))));
     this.current = anchor;
-    this.isDoubled = true;
+    this.loneIn = undefined;
   }
 
   private async read(copy: number, turn: number): Promise<number[] | undefined> {

@@ -94,7 +94,7 @@ export class Recovery {
     await this.commitWhatWasRead();
     await records.repair();
     if (!anchors.isDoubled) {
-      await anchors.write(anchors.current);
+      await anchors.double();
       await this.commitAnchors();
     }
     const findings = await this.survey(onProgress, { salvage });
