@@ -15,7 +15,7 @@ import { Operation } from '../linux/native.js';
 import { RangeLock } from '../base/range-lock.js';
 
 /** Enough for a stripe's scattered pages to reach its disks together. They start as they are needed. */
-const THREADS = 128;
+export const THREADS = 128;
 const ZERO_STEP_BYTES = 2 ** 20;
 const MAX_EXTENTS = 64;
 const UNSUPPORTED = [ERRNO.EOPNOTSUPP, ERRNO.ENOSYS, ERRNO.ENOTTY, ERRNO.ENODEV, ERRNO.EINVAL];

@@ -1,6 +1,7 @@
 import { copyFileSync, linkSync, mkdirSync, readFileSync, renameSync, rmSync, statSync, truncateSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { THREADS } from '../../src/backing/local-backing.js';
 import { InUseError, openBacking, reopenBacking } from '../../src/backing/open.js';
 import { probeContents } from '../../src/backing/probe.js';
 import { allocateAligned } from '../../src/linux/aligned.js';
@@ -273,15 +274,15 @@ describeWith([...LOOP_NEEDS, 'fsfreeze'], 'a backing device', () => {
 
   it('holds up nothing else while it hangs, closes, and stays locked until the calls end', async () => {
     const { folder } = mountedExt4(16 * MIB);
-    const path = sparseFile(MIB, folder);
+    const path = sparseFile(2 * MIB, folder);
     const backing = await open(path);
     system('fsfreeze', '--freeze', folder);
     let writes;
     try {
       const cancellation = new Cancellation();
       const write = (at, options) => backing.write(at, Buffer.alloc(4096), options).catch((error) => error.code);
-      writes = Promise.all(Array.from({ length: 40 }, (_, index) => write(index * 8192)));
-      const cancelled = write(MIB - 4096, { cancellation });
+      writes = Promise.all(Array.from({ length: THREADS + 8 }, (_, index) => write(index * 8192)));
+      const cancelled = write(2 * MIB - 4096, { cancellation });
       await exercise(sparseFile(65_536), 512);
       cancellation.cancel();
       expect(await cancelled).toBe('ECANCELED');
@@ -290,7 +291,7 @@ describeWith([...LOOP_NEEDS, 'fsfreeze'], 'a backing device', () => {
     } finally {
       system('fsfreeze', '--unfreeze', folder);
     }
-    expect(await writes).toEqual([...Array(32).fill(undefined), ...Array(8).fill('ESHUTDOWN')]);
+    expect(await writes).toEqual([...Array(THREADS).fill(undefined), ...Array(8).fill('ESHUTDOWN')]);
     await open(path);
   });
 
