@@ -85,7 +85,7 @@ export const RULES = {
   "recovery's commit of the anchors": ['Recovery.commitAnchors', shortLives],
   "a conversion's commit of what it read": [
     'Conversion.commitWhatWasRead',
-    { ...converting, ending: 'kill', media: 'mapped file', imagineChance: 1 },
+    { ...converting, ending: 'kill', media: 'pmem', imagineChance: 1 },
   ],
   "a conversion's commit before the version": ['Conversion.commitBeforeVersion', converting],
   'the version rises before a header is overwritten': ['Conversion.raiseVersion', converting],
