@@ -67,7 +67,7 @@ describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'devices in a guest', () =>
   it('drives an NVMe drive, fences persistent memory, and knows a RAM disk', async () => {
     const cases = [
       ['/dev/nvme0n1', {}],
-      ['/mnt/pmem/cache', { createBytes: MIB }],
+      ['/mnt/pmem/cache', { createBytes: 2 * MIB }],
       ['/dev/dax1.0', {}],
       ['/dev/ram0', {}],
     ];
@@ -81,7 +81,7 @@ describeWith([...GUEST_TOOLS, 'ndctl', 'mkfs.ext4'], 'devices in a guest', () =>
 
   it('does without libpmem on a DAX mount, but not on devdax', async () => {
     const cases = [
-      ['/mnt/pmem/plain', { createBytes: MIB }],
+      ['/mnt/pmem/plain', { createBytes: 2 * MIB }],
       ['/dev/dax1.0', {}],
     ];
     const output = await guest.sh(`
